@@ -42,14 +42,12 @@ def broker(
 
 async def _serve(port: int, host: str) -> None:
     import asyncio
-    import signal
 
     from enaam.broker.access import is_loopback, login_from
     from enaam.broker.embedded import EmbeddedBroker
+    from enaam.cli.stopping import stop_event
 
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    stop = stop_event()
     async with EmbeddedBroker(port, host, login=login_from(os.environ)) as server:
         if not is_loopback(host):
             typer.echo(f"{NO_TLS}: for TLS, see `enaam broker config --help`", err=True)

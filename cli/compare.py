@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from enaam.cli import output
 from enaam.cli.play import Days, ScenarioPath, Seed
 from enaam.cli.web import offer_report
 from enaam.model.errors import InputError
@@ -42,15 +43,10 @@ def compare(
     from enaam.controller.policies.registry import NAMES
     from enaam.lab import compare as lab
     from enaam.lab.ledger import fresh_folder
+    from enaam.scenario.findings import without_repeats
     from enaam.scenario.load import load_scenario
 
-    said: set[str] = set()
-
-    def say(line: str) -> None:
-        if line not in said:
-            said.add(line)
-            typer.echo(line, err=True)
-
+    say = without_repeats(output.say)
     loaded = load_scenario(scenario, days)
     for notice in loaded.notices:
         say(notice)
@@ -82,15 +78,8 @@ def _table(comparison: dict[str, Any]) -> list[str]:
         shares = saving, f"{totals['edge_served']:.2%}", f"{totals['switches_per_site_day']:.1f}"
         counts = (f"{totals[key]:,}" for key in outages)
         rows.append([run["policy"], *(f"{totals[key]:.2f}" for key in amounts), *shares, *counts])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     generated = ", on generated traffic" if comparison["generated_traffic"] else ""
-    return [
-        f"{comparison['name']}: simulated{generated}",
-        *(
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-            for name, *cells in rows
-        ),
-    ]
+    return [f"{comparison['name']}: simulated{generated}", *output.aligned(rows)]
 
 
 def _had_outages(comparison: dict[str, Any]) -> bool:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from enaam.cli import output
+
 if TYPE_CHECKING:
     from enaam.lab.backtest import Score
 
@@ -33,26 +35,21 @@ def forecast(
     """Backtest the forecasters of load and solar power on a scenario's data."""
     from enaam.controller.forecast.registry import NAMES
     from enaam.lab.backtest import backtest, resolve
+    from enaam.scenario.findings import count, without_repeats
     from enaam.scenario.load import load_scenario
 
     kinds = [resolve(kind) for kind in dict.fromkeys(forecaster or [])]
     if not any(kind in NAMES for kind in kinds):
         kinds = [*NAMES, *kinds]
     loaded = load_scenario(scenario)
-    said: set[str] = set()
-
-    def say(line: str) -> None:
-        if line not in said:
-            said.add(line)
-            typer.echo(line, err=True)
-
+    say = without_repeats(output.say)
     for notice in loaded.notices:
         say(notice)
     scores = backtest(loaded, kinds, train_share=train, slots=slots, seed=seed, notify=say)
     network = loaded.network
     days = (len(loaded.history) + len(loaded.run)) * network.timing.step_h / 24
     typer.echo(
-        f"{network.name}: {len(network.sites)} sites, {days:.3g} days, slots of "
+        f"{network.name}: {count(len(network.sites), 'site')}, {count(days, 'day')}, slots of "
         f"{network.timing.slot_s / 60:g} minutes. Trained on the first {train:.0%}, "
         "tested on the rest."
     )
@@ -79,8 +76,4 @@ def _table(title: str, scores: list["Score"]) -> str:
         errors = ["-" if math.isnan(score.rmse[k]) else f"{score.rmse[k]:.4f}" for k in shown]
         shares = [f"{score.coverage[level]:.1%}" if score.coverage else "-" for level in LEVELS]
         rows.append([name, *errors, *shares, f"{score.seconds:.1f}"])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-        for name, *cells in rows
-    )
+    return "\n".join(output.aligned(rows))

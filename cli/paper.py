@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from enaam.cli.output import say
 from enaam.model.errors import InputError
 
 _PLAIN_LINES = 10
@@ -51,12 +52,12 @@ def paper(
     out = out or fresh_folder("paper")
     with claimed(out):
         load = (
-            read_profiles(profiles) if profiles else traffic_profiles(traffic, timezone, seed, _say)
+            read_profiles(profiles) if profiles else traffic_profiles(traffic, timezone, seed, say)
         )
-        _say(f"Load profiles: {load.count}, from {load.origin}.")
-        _say("Fitting and scoring the forecasters.")
+        say(f"Load profiles: {load.count}, from {load.origin}.")
+        say("Fitting and scoring the forecasters.")
         with _progress() as progress:
-            study = run_study(load, solar_profiles(), seed, _say, progress)
+            study = run_study(load, solar_profiles(), seed, say, progress)
         stopper.defer()
         try:
             write_results(study, out)
@@ -64,10 +65,6 @@ def paper(
             typer.echo("\n".join([as_text(comparison(study)), "", *notes(study)]))
     typer.echo(f"The figures are in {out / PAGE}, and the numbers beside it as CSV.")
     stopper.exit_if_asked()
-
-
-def _say(line: str) -> None:
-    typer.echo(line, err=True)
 
 
 @contextmanager
@@ -87,7 +84,7 @@ def _progress() -> Iterator[Callable[[float], None]]:
             bar.update(task, completed=share)
         elif int(share * _PLAIN_LINES) > shown:
             shown = int(share * _PLAIN_LINES)
-            _say(f"Simulating: {share:.0%}")
+            say(f"Simulating: {share:.0%}")
 
     try:
         yield show

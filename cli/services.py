@@ -2,10 +2,8 @@
 
 import asyncio
 import logging
-import signal
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import ExitStack
-from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,10 +16,11 @@ from enaam.agents.site import Devices
 from enaam.agents.watchdog import run_watchdog, watches_of
 from enaam.broker.access import BrokerAccess
 from enaam.cli.selection import chosen_sites, known, open_store, state_folder
+from enaam.cli.stopping import stop_event
 from enaam.model.errors import InputError
 from enaam.runtime.clock import Clock
 from enaam.scenario.equipment import Equipment, load_equipment
-from enaam.scenario.findings import some
+from enaam.scenario.findings import count, some, without_repeats
 from enaam.scenario.load_network import load_network
 from enaam.scenario.network import Network
 
@@ -41,11 +40,7 @@ def serve(service: Callable[[asyncio.Event], Awaitable[None]]) -> None:
     """Run until SIGTERM, Ctrl-C or a closed terminal sets the event, and the service returns."""
 
     async def main() -> None:
-        stop = asyncio.Event()
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
-                asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        await service(stop)
+        await service(stop_event())
 
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
     logging.getLogger("enaam").setLevel(logging.INFO)
@@ -94,11 +89,13 @@ async def controller(
     equipment = load_equipment(None if join else stage.scenario, network)
     members = [network.sites[site] for cluster in chosen for site in network.clusters[cluster]]
     simulated = sum(bool(equipment[site.id].simulated(site)) for site in members)
-    caveat = f" {simulated} of {len(members)} sites have simulated devices." if simulated else ""
+    caveat = (
+        f" Simulated devices at {simulated} of {count(len(members), 'site')}." if simulated else ""
+    )
     store, kits = open_store(state_folder(stage.state, network)), []
-    say_once = cache(lambda line: typer.echo(line))
+    say = without_repeats(typer.echo)
     for cluster in chosen:
-        kits.append(prepare(network, tariff, history, cluster, policy or DEFAULT, notify=say_once))
+        kits.append(prepare(network, tariff, history, cluster, policy or DEFAULT, notify=say))
         await asyncio.sleep(0.001)  # Lets a signal in.
         if stop.is_set():
             return
@@ -118,7 +115,8 @@ async def watchdog(
     with ExitStack() as locks:
         for each in chosen:
             locks.enter_context(exclusive(store.folder, each, "watchdog"))
-        typer.echo(f"Watching {len(watches)} real devices of {some(chosen)}. State: {store.folder}")
+        devices = count(len(watches), "real device")
+        typer.echo(f"Watching {devices} of {some(chosen)}. State: {store.folder}")
         await run_watchdog(watches, stop)
 
 
@@ -135,10 +133,9 @@ async def _stage(
         raise InputError("give either --broker URL, such as mqtt://127.0.0.1, or --join RUN_DIR.")
     from enaam.lab.join import join as join_run
 
-    run = await join_run(join)
+    run = await join_run(join, stop.set)
     if scenario and not _same_file(scenario, run.scenario_path):
         raise InputError(f"{scenario} is not the scenario of the run in {join}. Leave it out.")
-    run.plant.closed.add_done_callback(lambda _: stop.set())
     access = BrokerAccess.resolve(run.broker_url)
     return _Stage(run.scenario_path, access, run.clock, state or run.state_folder)
 

@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM: stop at once while nothing is written, and in good order after that."""
+"""How commands answer Ctrl-C, SIGTERM and a closed terminal."""
 
 import asyncio
 import signal
@@ -9,13 +9,27 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
+def _stop_signals() -> list[signal.Signals]:
+    under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([] if under_nohup else [signal.SIGHUP])]
+
+
+def stop_event() -> asyncio.Event:
+    """An event that a signal sets, for a service in the running loop."""
+    stop = asyncio.Event()
+    for number in _stop_signals():
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
+
+
 class Stopper:
+    """Stops a command at once while nothing is written, and in good order after that."""
+
     def __init__(self) -> None:
         self._signal = 0
         self._on_signal: Callable[[], object] = self.exit_if_asked
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
-                signal.signal(number, self._handle)
+        for number in _stop_signals():
+            signal.signal(number, self._handle)
 
     @property
     def asked(self) -> bool:

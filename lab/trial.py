@@ -15,6 +15,7 @@ from enaam.lab.ledger import Ledger
 from enaam.lab.plant import Plant, Row
 from enaam.lab.totals import Totals
 from enaam.protocols.messages import Progress
+from enaam.scenario.findings import without_repeats
 from enaam.scenario.scenario import Scenario
 
 Status = Literal["running", "finished", "stopped", "failed"]
@@ -48,17 +49,11 @@ class Trial:
         return {kit.cluster.id: kit for kit in self.fit(notify)}
 
     def fit(self, notify: Callable[[str], None]) -> Iterator[Kit]:
-        """Each cluster's controller, trained on the history alone. A line is said only once."""
-        said: set[str] = set()
-
-        def say_once(line: str) -> None:
-            if line not in said:
-                said.add(line)
-                notify(line)
-
+        """Each cluster's controller, trained on the history alone."""
+        say = without_repeats(notify)
         known = self.scenario.network, self.scenario.tariff, self.scenario.history
         for cluster in self.scenario.network.clusters:
-            yield prepare(*known, cluster, self.policy, self.forecaster, self.seed, say_once)
+            yield prepare(*known, cluster, self.policy, self.forecaster, self.seed, say)
 
 
 class Books:
@@ -99,7 +94,6 @@ class Books:
         trial, scenario = self.trial, self.trial.scenario
         network = scenario.network
         late = self.plant.late_changes / max(self.plant.changes, 1)
-        cluster_of = {site: c for c, members in network.clusters.items() for site in members}
         return {
             "enaam_version": metadata.version("enaam"),
             "status": status,
@@ -122,7 +116,7 @@ class Books:
                     "name": site.name or site.id,
                     "lat": site.lat,
                     "lon": site.lon,
-                    "cluster": cluster_of[site.id],
+                    "cluster": network.cluster_of[site.id],
                     "battery_wh": site.battery.capacity_wh,
                 }
                 for site in network.sites.values()
