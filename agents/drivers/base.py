@@ -24,6 +24,8 @@ from enaam.scenario.network import Network
 log = logging.getLogger("enaam")
 
 RESTART_S = 5.0
+# Twice a full radio is no measurement, but a wrong counter or a marker such as 65535.
+MAX_SHARE = 2.0
 # Under the minute after which an agent gives up on any call.
 Timeout = Annotated[float, Field(gt=0, le=50)]
 

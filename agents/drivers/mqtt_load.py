@@ -7,14 +7,13 @@ from collections import deque
 from pydantic import Field
 
 from enaam.agents.devices import DeviceError
-from enaam.agents.drivers.base import Load, LoadDriver, Setting
+from enaam.agents.drivers.base import MAX_SHARE, Load, LoadDriver, Setting
 from enaam.agents.drivers.feed import FeedOptions, feed_bus, number, value_in
 from enaam.broker.bus import Delivery
 from enaam.scenario.findings import quote
 from enaam.scenario.keys import Positive
 
 MAX_SAMPLES = 10_000
-MAX_SHARE = 2.0
 
 
 class MqttLoadOptions(FeedOptions):

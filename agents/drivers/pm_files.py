@@ -9,17 +9,15 @@ from zoneinfo import ZoneInfo
 from pydantic import Field
 
 from enaam.agents.devices import DeviceError
-from enaam.agents.drivers.base import Load, LoadDriver, Setting, Worker
+from enaam.agents.drivers.base import MAX_SHARE, Load, LoadDriver, Setting, Worker
 from enaam.model.errors import InputError
 from enaam.scenario.findings import quote, some
 from enaam.scenario.keys import Keys, Positive
-from enaam.scenario.pm import LOAD_COUNTER, PmReading, read_pm
+from enaam.scenario.readers.pm import LOAD_COUNTER, PmReading, read_pm
 
 MAX_FILES_PER_READ = 200
 MAX_CELLS = 10_000
 TIMEOUT_S = 45.0
-# Twice a full radio is no measurement, but a wrong counter or a marker such as 65535.
-MAX_SHARE = 2.0
 SUFFIXES = (".xml", ".xml.gz")
 
 

@@ -9,11 +9,11 @@ from statistics import fmean
 import numpy as np
 
 from enaam.model.errors import InputError
-from enaam.scenario.findings import some
+from enaam.scenario.findings import count, some
 from enaam.scenario.ids import Names
-from enaam.scenario.pm import LOAD_COUNTER, PmReading, read_pm
 from enaam.scenario.readers.assemble import label_of
 from enaam.scenario.readers.clock import Source
+from enaam.scenario.readers.pm import LOAD_COUNTER, PmReading, read_pm
 from enaam.scenario.series import MAX_CELLS, Series
 
 _TABLE_KEYS = {"encoding", "decimal", "sheet", "site_column", "time_column", "date_order"}
@@ -37,7 +37,9 @@ def read_pm_files(paths: Sequence[Path], source: Source, names: Names | None) ->
             f"{some(file.counters, 3) or 'none'}. Export that counter, or set traffic.column."
         )
     if suspect := sum(reading.suspect for reading in readings):
-        source.findings.notices.append(f"{label_of(paths)}: left out {suspect:,} suspect values.")
+        source.findings.notices.append(
+            f"{label_of(paths)}: left out {count(suspect, 'suspect value')}."
+        )
     row_s = readings[0].period_s
     start_s = min(reading.end_s for reading in readings) - row_s
     rows = round((max(reading.end_s for reading in readings) - start_s) / row_s)

@@ -13,10 +13,10 @@ from enaam.model.errors import InputError
 from enaam.scenario.findings import Findings, count, quote, some
 from enaam.scenario.ids import Names, clean_name
 from enaam.scenario.keys import TrafficKeys
-from enaam.scenario.pm import LOAD_COUNTER
 from enaam.scenario.readers.assemble import assemble, fill_gaps, find_files, label_of, merge, span
 from enaam.scenario.readers.cells import find_column, is_number, key
 from enaam.scenario.readers.clock import Source
+from enaam.scenario.readers.pm import LOAD_COUNTER
 from enaam.scenario.readers.pm_series import read_pm_files
 from enaam.scenario.readers.readings import read_rows, report_unused
 from enaam.scenario.readers.shape import Shape, find_shape

@@ -97,7 +97,8 @@ def test_a_live_controller_may_start_after_its_history_ends(project):
 def test_a_site_loads_its_network_without_heavy_imports(project):
     code = (
         "import sys, pathlib; from enaam.scenario.load_network import load_network;"
-        "load_network(None); load_network(pathlib.Path(sys.argv[1])); import enaam.scenario.pm;"
+        "load_network(None); load_network(pathlib.Path(sys.argv[1]));"
+        "import enaam.scenario.readers.pm;"
         "print({'numpy', 'pandas', 'pvlib', 'sklearn'} & set(sys.modules))"
     )
     path = project.toml(traffic={"file": "absent.csv"})

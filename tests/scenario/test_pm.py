@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from enaam.model.errors import InputError
-from enaam.scenario.pm import PmReading, read_pm
+from enaam.scenario.readers.pm import PmReading, read_pm
 
 
 def pm_file(end, cells, node="a", root="measCollecFile"):

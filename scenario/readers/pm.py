@@ -1,0 +1,154 @@
+"""3GPP performance files, in the dialects of TS 32.435 and TS 28.532. Light to import."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, tzinfo
+from pathlib import Path
+from xml.parsers import expat
+
+from enaam.model.errors import InputError
+from enaam.scenario.findings import quote
+from enaam.scenario.readers.text import open_bytes, too_large
+
+# The percentage of downlink resource blocks in use (TS 28.552).
+LOAD_COUNTER = "RRU.PrbTotDl"
+MAX_PM_BYTES = 100_000_000
+_MAX_DEPTH = 32
+_ROOTS = ("measCollecFile", "measDataFile")
+_DURATION = re.compile(r"P(?:(\d{1,9})D)?(?:T(?:(\d{1,9})H)?(?:(\d{1,9})M)?(?:(\d{1,9})S)?)?")
+
+
+@dataclass(frozen=True, slots=True)
+class PmReading:
+    """One counter of one cell, over the `period_s` seconds that end at `end_s`.
+
+    `cell` is the measured object's distinguished name, and `element` that of its node.
+    `suspect` is the node's own word that the value is not reliable.
+    """
+
+    element: str
+    cell: str
+    end_s: float
+    period_s: float
+    value: float
+    suspect: bool
+
+
+@dataclass(frozen=True, slots=True)
+class PmFile:
+    """`counters` names all that the file holds, for a message when `readings` is empty."""
+
+    readings: tuple[PmReading, ...]
+    counters: tuple[str, ...]
+
+
+def read_pm(path: Path, counter: str = LOAD_COUNTER, zone: tzinfo = UTC) -> PmFile:
+    """The readings of one counter, from a plain or gzip file. NIL values are left out.
+
+    `zone` is for times that have no offset. A broken or half-written file is an `InputError`.
+    """
+    with open_bytes(path, MAX_PM_BYTES) as file:
+        content = file.read(MAX_PM_BYTES + 1)
+    if len(content) > MAX_PM_BYTES:
+        raise too_large(path, MAX_PM_BYTES)
+    parser, collector = expat.ParserCreate(), _Collector(counter, zone)
+    parser.buffer_text = True
+    parser.StartDoctypeDeclHandler = _refuse_doctype
+    parser.StartElementHandler = collector.start
+    parser.EndElementHandler = collector.end
+    parser.CharacterDataHandler = collector.text.append
+    try:
+        parser.Parse(_decode(content), True)
+    except expat.ExpatError as error:
+        raise InputError(f"{path} is not complete XML: {error}. Export it again.") from None
+    except (ValueError, LookupError, OverflowError) as error:
+        raise InputError(
+            f"{path}, line {parser.CurrentLineNumber}: {error}. Export a 3GPP performance file."
+        ) from None
+    return PmFile(tuple(collector.readings), tuple(collector.counters))
+
+
+def _decode(content: bytes) -> str:
+    """Text without its XML declaration, which some nodes put after a stylesheet line."""
+    declared = re.search(rb"<\?xml\s[^>]*encoding=[\"']([\w.-]+)", content[:1000])
+    encoding = declared[1].decode() if declared else "utf-8"
+    if b"\0" in content[:4]:
+        encoding = "utf-16-be" if content[:1] in (b"\0", b"\xfe") else "utf-16-le"
+    text = content.decode(encoding).removeprefix("\ufeff")
+    return re.sub(r"<\?xml\s[^>]*\?>", "", text[:1000], count=1) + text[1000:]
+
+
+def _refuse_doctype(*_: object) -> None:
+    # Entities are declared there, so without one nothing can expand or name another file.
+    raise ValueError("a DOCTYPE is not allowed")
+
+
+@dataclass
+class _Collector:
+    """Keeps one counter's values as the elements stream by, and builds no tree."""
+
+    counter: str
+    zone: tzinfo
+    readings: list[PmReading] = field(default_factory=list)
+    counters: dict[str, None] = field(default_factory=dict)
+    text: list[str] = field(default_factory=list)
+    open_elements: list[dict[str, str]] = field(default_factory=list)
+    element: str = ""
+    period: dict[str, str] = field(default_factory=dict)
+    position: str | None = None
+    value: str = ""
+    suspect: bool = False
+
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
+        tag = tag.rpartition(":")[2]
+        if not self.open_elements and tag not in _ROOTS:
+            raise ValueError(f"the root element is {quote(tag)}, not {' or '.join(_ROOTS)}")
+        if len(self.open_elements) >= _MAX_DEPTH:
+            raise ValueError(f"elements are nested over {_MAX_DEPTH} deep")
+        self.open_elements.append(attributes)
+        self.text.clear()
+        if tag in ("managedElement", "measEntity"):
+            self.element = attributes.get("localDn") or attributes.get("userLabel", "")
+        elif tag == "measInfo":
+            self.position, self.period = None, {}
+        elif tag == "granPeriod":
+            self.period = attributes
+        elif tag == "measValue":
+            self.value, self.suspect = "", False
+
+    def end(self, tag: str) -> None:
+        tag, attributes = tag.rpartition(":")[2], self.open_elements.pop()
+        text = "".join(self.text).strip()
+        self.text.clear()
+        if tag == "measType":
+            self._name(text, attributes.get("p", ""))
+        elif tag == "measTypes":
+            for position, name in enumerate(text.split(), 1):
+                self._name(name, str(position))
+        elif tag == "r" and attributes.get("p", "") == self.position:
+            self.value = text
+        elif tag == "measResults":
+            results = {str(position): value for position, value in enumerate(text.split(), 1)}
+            self.value = results.get(self.position or "", "")
+        elif tag == "suspect":
+            self.suspect = text.lower() in ("true", "1")
+        elif tag == "measValue" and self.value.upper() not in ("", "NIL", "NULL"):
+            self.readings.append(self._reading(attributes.get("measObjLdn", "")))
+
+    def _name(self, name: str, position: str) -> None:
+        self.counters[name] = None
+        if name == self.counter:
+            self.position = position
+
+    def _reading(self, cell: str) -> PmReading:
+        duration = _DURATION.fullmatch(self.period.get("duration", ""))
+        parts = zip(duration.groups("0"), (86_400, 3600, 60, 1), strict=True) if duration else ()
+        period_s = sum(int(count) * unit_s for count, unit_s in parts)
+        if not period_s or "endTime" not in self.period:
+            raise ValueError("granPeriod needs a duration such as PT900S, and an endTime")
+        end = datetime.fromisoformat(self.period["endTime"])
+        end_s = end.replace(tzinfo=end.tzinfo or self.zone).timestamp()
+        if not math.isfinite(value := float(self.value)):
+            raise ValueError(f"{self.counter} is {quote(self.value)}")
+        return PmReading(self.element, cell, end_s, float(period_s), value, self.suspect)
