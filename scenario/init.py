@@ -11,6 +11,8 @@ from typing import Any
 from enaam.model.errors import InputError
 from enaam.scenario.draft import Draft, complete
 from enaam.scenario.findings import quote
+from enaam.scenario.keys import Settings
+from enaam.scenario.settings import all_keys
 from enaam.scenario.template import render
 from enaam.scenario.write import refuse_existing
 
@@ -64,15 +66,18 @@ def _relative(path: Path, folder: Path) -> str:
 def _override(keys: dict[str, Any], text: str) -> None:
     name, is_assignment, value = (part.strip() for part in text.partition("="))
     table, _, key = name.rpartition(".")
+    try:
+        parsed = tomllib.loads(f"value = {value}")["value"]
+    except ValueError:
+        parsed = value
     target = keys.setdefault(table, {}) if table else keys
-    if not is_assignment or not isinstance(target, dict) or key == "file":
+    is_table = any(each.startswith(f"{name}.") for each in all_keys(Settings))
+    misfits = not isinstance(target, dict) or (is_table and not isinstance(parsed, dict))
+    if not is_assignment or misfits or key == "file":
         raise InputError(
             f"--set {quote(text)}: write it as in traffic.unit=percent, for any key but `file`."
         )
-    try:
-        target[key] = tomllib.loads(f"value = {value}")["value"]
-    except ValueError:
-        target[key] = value
+    target[key] = parsed
 
 
 def _write(contents: Mapping[Path, bytes], folder: Path) -> None:

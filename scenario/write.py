@@ -4,7 +4,7 @@ import csv
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
-from datetime import datetime
+from datetime import date, datetime, time
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ _PARTS = ("radio", "server", "battery")
 
 
 def toml_value(value: Any) -> str:
-    if isinstance(value, datetime):
+    if isinstance(value, date | time):
         return value.isoformat()
     if isinstance(value, Mapping):
         pairs = (f"{toml_value(name)} = {toml_value(item)}" for name, item in value.items())
@@ -68,8 +68,8 @@ def _write_series(path: Path, scenario: Scenario, names: list[str], rows: Iterab
     with path.open("x", encoding="utf-8") as file:
         file.write(",".join(["time", *names]) + "\n")
         for index, row in enumerate(rows):
-            time = local(scenario.history.start_s + index * network.timing.step_s, network.timezone)
-            file.write(f"{time}{cells % tuple(row.tolist())}\n")
+            time_s = scenario.history.start_s + index * network.timing.step_s
+            file.write(f"{local(time_s, network.timezone)}{cells % tuple(row.tolist())}\n")
 
 
 def _site_row(site: Site, settings: Mapping[str, Any]) -> dict[str, Any]:
