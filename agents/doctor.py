@@ -21,6 +21,7 @@ from enaam.model.errors import InputError
 from enaam.protocols.topics import Topics
 from enaam.runtime.clock import Clock
 from enaam.scenario.equipment import Equipment, Kind
+from enaam.scenario.findings import count
 from enaam.scenario.network import Network
 
 ECHO_S = 3.0
@@ -154,7 +155,7 @@ def _in_words(reading: object) -> str:
     if isinstance(reading, Load):
         return f"{reading.share:.0%} of a full radio"
     if isinstance(reading, ServerReading):
-        return f"{reading.vms.count} VMs of the pool run"
+        return f"{count(reading.vms.count, 'VM')} of the pool running"
     if not isinstance(reading, EnergyReading):
         return str(reading)
     powers = {"solar": reading.solar_w, "grid": reading.grid_w, "consumed": reading.consumed_w}

@@ -13,6 +13,7 @@ from enaam.controller.forecast.series import DAY_S, Flags, filled, slot_means
 from enaam.controller.forecast.usual_solar import clear_sky
 from enaam.model.errors import InputError
 from enaam.runtime.plugins import load_class
+from enaam.scenario.findings import count
 from enaam.scenario.scenario import Scenario
 from enaam.scenario.traces import Array
 
@@ -191,8 +192,8 @@ def _slots_to_train(total_slots: int, slots: int, train_share: float) -> int:
     trained = int(total_slots * train_share)
     if total_slots - trained < slots:
         raise InputError(
-            f"The data leaves {total_slots - trained} slots to test on, and a forecast spans "
-            f"{slots}. Give more data, train on a smaller share or look fewer slots ahead."
+            f"The data leaves {count(total_slots - trained, 'slot')} to test on, and a forecast "
+            f"spans {slots}. Give more data, train on a smaller share or look fewer slots ahead."
         )
     return trained
 

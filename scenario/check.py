@@ -25,7 +25,7 @@ def check_scenario(path: Path | None) -> Findings:
             scenario = build_scenario(path, read_settings(path, findings), findings)
         findings.notices = list(scenario.notices)
         load_equipment(path, scenario.network)
-    if (hidden := len(findings.facts) - _MAX_FILE_FACTS) > 0:
+    if (hidden := len(findings.facts) - _MAX_FILE_FACTS) > 1:
         findings.facts[_MAX_FILE_FACTS - 10 : -10] = [f"({hidden} more lines on files)"]
     if not findings.problems:
         findings.facts += _network_facts(scenario.network) + _run_facts(scenario)
@@ -68,15 +68,17 @@ def _network_facts(network: Network) -> list[str]:
 
 def _run_facts(scenario: Scenario) -> list[str]:
     run, timing, zone = scenario.run, scenario.network.timing, scenario.network.timezone
-    grid = f"steps of {timing.step_s / 60:g} minutes, in slots of {timing.slot_s / 60:g}"
+    grid = f"of {count(timing.step_s / 60, 'minute')}, in slots of {timing.slot_s / 60:g}"
     if not len(run):
-        return [f"No [traffic]: good for live control in {grid}, but there is nothing to simulate"]
+        return [
+            f"No [traffic]: good for live control in steps {grid}, but there is nothing to simulate"
+        ]
     times_s = run.start_s + np.arange(len(run)) * timing.step_s
     prices = scenario.tariff.price_per_kwh.actual(times_s)
     facts = [
         f"Run: {local(run.start_s, zone)} to {local(times_s[-1] + timing.step_s, zone)}, "
-        f"{len(run):,} {grid}",
-        f"History: {len(scenario.history) * timing.step_s / DAY_S:.3g} days",
+        f"{count(len(run), 'step')} {grid}",
+        f"History: {count(len(scenario.history) * timing.step_s / DAY_S, 'day')}",
         f"Load: mean {run.load.mean():.1%}, highest {run.load.max():.1%}",
         f"Solar: {run.solar_w.mean() * 24 / 1000:.2f} kWh per site and day",
         f"Price: {prices.min():.4g} to {prices.max():.4g} {scenario.tariff.currency} per kWh",

@@ -11,7 +11,7 @@ from enaam.model.timing import Timing
 from enaam.model.topology import Neighbours, find_neighbours
 from enaam.scenario import demo
 from enaam.scenario.clusters import cluster_sites, default_count
-from enaam.scenario.findings import Findings, quote
+from enaam.scenario.findings import Findings, count, quote
 from enaam.scenario.hardware import fitted, overlay
 from enaam.scenario.ids import wire_id
 from enaam.scenario.keys import Settings
@@ -118,7 +118,9 @@ def _check_cluster_keys(
             "column. Remove one of them."
         )
     elif (settings.sites.clusters or 1) > sites:
-        findings.problems.append(f"{path}: sites.clusters exceeds the {sites} sites. Lower it.")
+        findings.problems.append(
+            f"{path}: sites.clusters exceeds the {count(sites, 'site')}. Lower it."
+        )
 
 
 def _sigma_m(settings: Settings) -> float:
@@ -133,9 +135,9 @@ def _network(
     stated: Clusters,
 ) -> Network:
     keys = settings.sites
-    count = keys.clusters or default_count(len(sites))
+    wanted = keys.clusters or default_count(len(sites))
     find = partial(
-        cluster_sites, [*sites.values()], neighbours, count, _sigma_m(settings), keys.cluster_seed
+        cluster_sites, [*sites.values()], neighbours, wanted, _sigma_m(settings), keys.cluster_seed
     )
     return Network(
         name=wire_id(settings.name),

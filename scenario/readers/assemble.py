@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from enaam.model.errors import InputError
-from enaam.scenario.findings import quote
+from enaam.scenario.findings import count, quote
 from enaam.scenario.readers.clock import Source, place_rows
 from enaam.scenario.readers.readings import Indices, Readings
 from enaam.scenario.series import MAX_CELLS, Series, local
@@ -191,8 +191,8 @@ def fill_gaps(series: Series, label: str, source: Source, strict: bool = True) -
     minutes = f"{source.keys.max_gap_minutes:g} minutes"
     if filled:
         source.findings.notices.append(
-            f"{label}: filled {filled:,} missing values, in gaps of up to {minutes}, with the "
-            "value before."
+            f"{label}: filled {count(filled, 'missing value')}, in gaps of up to {minutes}, "
+            "with the value before."
         )
     if left:
         source.findings.notices.append(

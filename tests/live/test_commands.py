@@ -113,7 +113,7 @@ async def test_the_doctor_reads_everything_writes_nothing_and_names_what_is_wron
         assert code == 1
         assert "ok    a energy: battery 960 Wh, solar 50 W, grid 60 W, consumed 180 W" in output
         assert "ok    b load: 15% of a full radio" in output
-        assert "ok    a server: 3 VMs of the pool run" in output
+        assert "ok    a server: 3 VMs of the pool running" in output
         failed = set(re.findall("FAIL  (.*?):", output)) - {"clock"}
         assert failed == {"b energy", "b watchdog"}
         assert it.inverter.writes == it.gx.writes == it.radios["a"].writes == []

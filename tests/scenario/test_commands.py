@@ -1,4 +1,3 @@
-import json
 from datetime import UTC, datetime
 
 import numpy as np
@@ -37,7 +36,7 @@ def test_three_downloads_simulate_without_editing(project):
         "simulate", path, "--policy", "always-on", "--days", 1, "--out", path.parent / "run"
     )
     assert done.returncode == 0, done.stderr
-    assert "sun of a typical year" in json.dumps((path.parent / "run/summary.json").read_text())
+    assert "sun of a typical year" in (path.parent / "run/summary.json").read_text()
 
 
 def test_the_starter_loads_and_is_never_overwritten(tmp_path):
@@ -70,6 +69,30 @@ def test_init_writes_nothing_until_a_key_settles_the_file(project):
     scenario = load_scenario(init_scenario(project.folder / "new", own_files(project), keys).path)
     assert scenario.settings["start"] == "2024-06-05T00:00:00+00:00"
     assert scenario.network.neighbours["a"] == ()
+
+
+def test_init_takes_a_start_that_is_only_a_date(project):
+    path = init_scenario(
+        project.folder, own_files(project), ["timezone=UTC", "start=2024-06-14"]
+    ).path
+    assert load_scenario(path).settings["start"] == "2024-06-14T00:00:00+00:00"
+
+
+@pytest.mark.parametrize("key", ["sites=3", "traffic=percent", "solar=3"])
+def test_init_refuses_one_value_for_a_whole_table(tmp_path, key):
+    with pytest.raises(InputError, match="write it as in"):
+        init_scenario(tmp_path, {}, [key])
+
+
+def test_one_of_a_thing_is_said_in_the_singular(project):
+    project.write("sites.csv", "site,lat,lon\na,45,9\n")
+    project.table("traffic.csv", "time,a", lambda i, t: f"{t},1" if i != 5 else None)
+    path = project.toml(days=1 / 24, sites={"clusters": 1})
+    said = str(vars(check_scenario(path)))
+    said += CliRunner().invoke(app, ["forecast", str(path), "--forecaster", "last"]).output
+    for part in ("History: 1 day'", "1 step of", "1 missing value,", "network: 1 site,"):
+        assert part in said
+    assert "exceeds the 1 site." in project.refusal(sites={"clusters": 2})
 
 
 def test_init_keeps_the_sites_that_both_files_have(project):

@@ -1,6 +1,6 @@
 import pytest
 
-from enaam.web.answer import cards, change, headline, share
+from enaam.web.answer import amount, cards, change, headline, share
 from enaam.web.savings import Sum
 
 
@@ -23,6 +23,10 @@ def test_a_change_is_a_percentage_only_where_that_means_something(value, baselin
 
 def test_a_small_loss_of_work_is_not_rounded_away():
     assert (share(0.99999), share(1.0)) == ("99.99%", "100.00%")
+
+
+def test_zero_has_no_sign():
+    assert amount(-0.001) == "0.00"
 
 
 def test_a_worse_result_is_said_as_plainly_as_a_better_one():
