@@ -16,14 +16,13 @@ from rich.table import Table
 from rich.text import Text
 
 from enaam.controller.policies.registry import policy_name
-from enaam.lab.totals import change_of
+from enaam.lab.totals import change_of, late_warning
 from enaam.lab.trial import Books, Trial
 from enaam.scenario.findings import count
 
 PLAIN_LINES = 12
 REFRESH_S = 0.25
 MAX_MARKS = 400
-LATE_SHARE = 0.10
 _OUTAGES = {"down_site_steps": "Site-steps down", "uncovered_site_steps": "Site-steps unserved"}
 _MARKS = {"awake": ("O", "green"), "asleep": (".", "blue"), "down": ("X", "bold red")}
 
@@ -81,11 +80,9 @@ class Display:
         self._console.print(_table(summary))
         if not _had_outages(summary):
             self.say("Site-steps with nobody to serve the users: 0.")
-        if run["command"] == "run" and run["late_share"] >= LATE_SHARE and not summary["faults"]:
-            self.say(
-                f"{run['late_share']:.0%} of changes came too late for their step, because this "
-                "machine could not keep up. Lower --speed for exact figures."
-            )
+        warning = late_warning(run["late_share"])
+        if warning and run["command"] == "run" and not summary["faults"]:
+            self.say(warning)
         self.say(f"The ledger is in {out}.")
 
     def _heading(self, books: Books) -> str:

@@ -14,7 +14,7 @@ from enaam.controller.forecast.base import Forecaster
 from enaam.controller.policies.base import Policy
 from enaam.controller.policies.registry import DEFAULT
 from enaam.lab import simulate as runner
-from enaam.lab.ledger import STEPS, read_summary
+from enaam.lab.ledger import STEPS, read_summary, reading
 from enaam.lab.trial import Trial
 from enaam.scenario import load
 from enaam.scenario.scenario import Scenario
@@ -67,8 +67,9 @@ def read_run(folder: Place) -> Result:
     """Read the folder that `simulate` or `run` wrote."""
     summary = read_summary(Path(folder))
     text = dict.fromkeys(("site", "host", "vms"), str)
-    steps = pd.read_csv(Path(folder, STEPS), dtype=text, keep_default_na=False)
-    steps["time"] = pd.to_datetime(steps["time"], utc=True).dt.tz_convert(summary["timezone"])
+    with reading(path := Path(folder, STEPS)):
+        steps = pd.read_csv(path, dtype=text, keep_default_na=False)
+        steps["time"] = pd.to_datetime(steps["time"], utc=True).dt.tz_convert(summary["timezone"])
     return Result(summary, steps)
 
 

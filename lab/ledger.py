@@ -2,11 +2,14 @@
 
 import itertools
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
+
+from pydantic import ValidationError
 
 from enaam.lab.plant import Row
 from enaam.model.errors import InputError
@@ -27,6 +30,20 @@ def fresh_folder(name: str) -> Path:
     """The first of runs/NAME-1, runs/NAME-2, ... that does not exist."""
     folders = (Path("runs", f"{name}-{number}") for number in itertools.count(1))
     return next(folder for folder in folders if not folder.exists())
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Whatever is wrong with one of a run's files becomes an `InputError` that names it."""
+    try:
+        yield
+    except ValidationError as error:
+        place = ".".join(map(str, error.errors()[0]["loc"]))
+        raise InputError(f"{path} is damaged at {place}. Restore it, or run again.") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror}). Restore it.") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged. Restore it, or run again.") from None
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

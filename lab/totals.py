@@ -12,6 +12,7 @@ from enaam.scenario.scenario import Scenario
 _RESERVE_TOLERANCE_WH = 0.02
 # Less than this is what adding up floats leaves of zero.
 _LEAST_AMOUNT = 1e-9
+_LATE_SHARE = 0.10
 
 
 def change_of(
@@ -20,6 +21,16 @@ def change_of(
     """One amount of two summaries: its difference and, if both are positive, that as a share."""
     after, before = totals["unrounded"][key], baseline["unrounded"][key]
     return after - before, after / before - 1 if min(after, before) > _LEAST_AMOUNT else None
+
+
+def late_warning(late_share: float) -> str | None:
+    """For a run on the wall clock with no faults, where only the machine can make a change late."""
+    if late_share < _LATE_SHARE:
+        return None
+    return (
+        f"{late_share:.0%} of changes came too late for their step, because the machine could "
+        "not keep up. Lower --speed for exact figures."
+    )
 
 
 class Totals:

@@ -7,10 +7,10 @@ from typing import Any
 from pydantic import Field
 
 from enaam.lab.compare import COMPARISON, FORMAT_VERSION
-from enaam.lab.ledger import SUMMARY
+from enaam.lab.ledger import SUMMARY, reading
 from enaam.model.errors import InputError
 from enaam.web import answer
-from enaam.web.run_data import Course, Record, Totals, load_course, load_summary, reading
+from enaam.web.run_data import Course, Record, Totals, load_course, load_summary
 from enaam.web.run_report import (
     about,
     axis_note,

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -11,11 +10,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from enaam.lab.faults import Fault
-from enaam.lab.ledger import NETWORK, NETWORK_COLUMNS, STEPS, SUMMARY, read_summary
-from enaam.model.errors import InputError
+from enaam.lab.ledger import NETWORK, NETWORK_COLUMNS, STEPS, SUMMARY, read_summary, reading
 from enaam.scenario.traces import Array
 
 MAX_POINTS = 1_100
@@ -129,19 +127,6 @@ class Breakdown:
 
     by_site: dict[str, Array]
     by_span: dict[str, Array]
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except ValidationError as error:
-        place = ".".join(map(str, error.errors()[0]["loc"]))
-        raise InputError(f"{path} is damaged at {place}. Restore it, or run again.") from None
-    except OSError as error:
-        raise InputError(f"cannot read {path} ({error.strerror}). Restore it.") from None
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged. Restore it, or run again.") from None
 
 
 def load_summary(folder: Path) -> Summary:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from enaam.lab.faults import Fault
-from enaam.lab.ledger import SUMMARY
+from enaam.lab.ledger import SUMMARY, reading
+from enaam.lab.totals import late_warning
 from enaam.scenario.findings import count
 from enaam.scenario.traces import Array
 from enaam.web import answer
@@ -21,10 +22,8 @@ from enaam.web.run_data import (
     load_breakdown,
     load_course,
     load_summary,
-    reading,
 )
 
-LATE_SHARE = 0.10
 MAX_FAULTS = 200
 MAX_SETTING_CHARACTERS = 300
 
@@ -69,7 +68,7 @@ def describe_run(folder: Path) -> dict[str, Any]:
         "notices": summary.notices,
         "settings": list(flatten(summary.settings)),
         "headline": "The run ended before its first step, so there is no result.",
-        "about": f"{len(summary.sites):,} simulated sites.",
+        "about": f"{count(len(summary.sites), 'simulated site')}.",
     }
     if course.start is None:
         return page
@@ -118,9 +117,8 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
 def duration(seconds: float) -> str:
     for unit, unit_s in (("day", 86_400), ("hour", 3600)):
         if seconds >= unit_s:
-            number = f"{seconds / unit_s:,.1f}".removesuffix(".0")
-            return f"{number} {unit}{'' if number == '1' else 's'}"
-    return f"{seconds / 60:g} minute{'' if seconds == 60 else 's'}"
+            return count(round(seconds / unit_s, 1), unit)
+    return count(seconds / 60, "minute")
 
 
 def axis_note(course: Course, step_s: float) -> str:
@@ -164,11 +162,8 @@ def _warnings(summary: Summary, course: Course) -> list[str]:
         found.append(f"{ending} after {count(course.steps, 'step')}.")
     if summary.faults:
         found.append(f"The run had {count(len(summary.faults), 'injected fault')}, listed below.")
-    elif summary.run.command == "run" and summary.run.late_share >= LATE_SHARE:
-        found.append(
-            f"{summary.run.late_share:.0%} of changes came too late for their step, because the "
-            "machine could not keep up. Lower --speed for exact figures."
-        )
+    elif summary.run.command == "run" and (warning := late_warning(summary.run.late_share)):
+        found.append(warning)
     return found
 
 

@@ -1,6 +1,7 @@
 import json
 import re
 import runpy
+from pathlib import Path
 
 import pytest
 import support
@@ -38,6 +39,14 @@ async def test_an_error_in_a_policy_reaches_a_caller_that_has_an_event_loop(tmp_
     with pytest.raises(ZeroDivisionError):
         enaam.simulate(enaam.load_scenario(), Broken, out=tmp_path)
     assert json.loads((tmp_path / "summary.json").read_text())["status"] == "failed"
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_text("what\n")])
+def test_a_run_without_a_sound_ledger_is_bad_input(tmp_path, damage):
+    enaam.simulate(enaam.load_scenario(days=0.01), "always-on", forecaster="last", out=tmp_path)
+    damage(tmp_path / "steps.csv")
+    with pytest.raises(enaam.InputError, match=r"steps\.csv"):
+        enaam.read_run(tmp_path)
 
 
 def test_every_public_name_imports_and_is_documented():
