@@ -41,8 +41,10 @@ def _clusters(scenario: Path | None) -> Clusters:
 
 
 def state_folder(state: Path | None, network: Network) -> Path:
+    if state:
+        return state
     home = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state"
-    return state or Path(home, "enaam", network.name)
+    return Path(home, "enaam", network.name)
 
 
 def open_store(folder: Path) -> FileStore:
