@@ -3,12 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from enaam.cli.output import say
+from enaam.cli.output import aligned, say
 from enaam.model.errors import InputError
+
+if TYPE_CHECKING:
+    from enaam.lab.paper.compare import Line
 
 _PLAIN_LINES = 10
 
@@ -42,7 +45,7 @@ def paper(
 
     stopper = Stopper()
     from enaam.lab.ledger import fresh_folder
-    from enaam.lab.paper.compare import as_text, comparison, notes
+    from enaam.lab.paper.compare import comparison, notes
     from enaam.lab.paper.experiments import run_study
     from enaam.lab.paper.files import PAGE, claimed, write_results
     from enaam.lab.paper.own import read_profiles
@@ -62,9 +65,21 @@ def paper(
         try:
             write_results(study, out)
         finally:  # Minutes of work are shown even if the disk is full.
-            typer.echo("\n".join([as_text(comparison(study)), "", *notes(study)]))
+            typer.echo("\n".join([_as_text(comparison(study)), "", *notes(study)]))
     typer.echo(f"The figures are in {out / PAGE}, and the numbers beside it as CSV.")
     stopper.exit_if_asked()
+
+
+def _as_text(sections: dict[str, list["Line"]]) -> str:
+    """Each section is aligned by itself, so that all fit in 80 columns."""
+    from enaam.lab.paper.compare import COLUMNS
+
+    blocks = []
+    for title, lines in sections.items():
+        used = 5 if any(line.served for line in lines) else 3
+        rows = [row[:used] for row in [("", *COLUMNS), *lines]]
+        blocks.append("\n".join([title, *aligned(rows)]))
+    return "\n\n".join(blocks)
 
 
 @contextmanager

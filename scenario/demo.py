@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 from enaam.model.site import Site
 from enaam.model.topology import EARTH_RADIUS_M
-from enaam.scenario.keys import Settings
+from enaam.scenario.keys import CAPACITY_PER_HOUR, Settings
 
 # The station of the typical weather year that pvlib ships as 723170TYA.CSV.
 STATION = "Greensboro, North Carolina"
@@ -33,7 +33,9 @@ def grid_sites(
         lon = round(at[1] + east * spacing_deg / math.cos(math.radians(at[0])), 6)
         pv_kwp = 0.5 * (1 + (index + index // columns) % 3)
         sites.append(
-            Site(name, lat, lon, name, pv_kwp=pv_kwp, capacity_per_hour=4000.0, **hardware)
+            Site(
+                name, lat, lon, name, pv_kwp=pv_kwp, capacity_per_hour=CAPACITY_PER_HOUR, **hardware
+            )
         )
     return sites
 

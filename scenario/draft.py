@@ -137,6 +137,7 @@ def _traffic(draft: Draft) -> Traffic | None:
     settings, findings = draft.settings(), Findings()
     with findings.attempt():
         if keys := settings.traffic:
+            # A stated limit, even the default, lets a file with many gaps pass.
             keys = keys.model_copy(update={"max_gap_minutes": keys.max_gap_minutes})
             return read_traffic(Path(), keys, settings.timezone, None, findings)
     findings.raise_problems()

@@ -7,18 +7,19 @@ from enaam.model.errors import InputError
 from enaam.model.server import NO_SERVER
 from enaam.scenario.keys import BatteryKeys, RadioKeys, ServerKeys
 from enaam.scenario.presets import RADIOS, Hardware
-from enaam.scenario.settings import given
 
 
 def overlay(base: Hardware, radio: RadioKeys, server: ServerKeys, battery: BatteryKeys) -> Hardware:
-    radio_keys, server_keys = dict(given(radio)), dict(given(server))
+    radio_keys, server_keys, battery_keys = (
+        keys.model_dump(exclude_none=True) for keys in (radio, server, battery)
+    )
     preset = RADIOS.get(radio_keys.pop("preset", ""), base.radio)
     if server.rates_mb_s:
         server_keys["rates_mb_s"] = tuple(sorted(set(server.rates_mb_s)))
     return Hardware(
         replace(preset, **radio_keys),
         replace(base.server, **server_keys),
-        replace(base.battery, **given(battery)),
+        replace(base.battery, **battery_keys),
     )
 
 

@@ -21,6 +21,7 @@ from enaam.scenario.network import Profile
 
 VERSION = 1
 MAX_DAYS = 366
+CAPACITY_PER_HOUR = 4000.0
 
 
 def _zone(name: str) -> str:
@@ -120,7 +121,7 @@ class SitesKeys(FileKeys):
 class TrafficKeys(SeriesKeys):
     site_column: str | None = None
     unit: Literal["volume", "rate", "percent", "share"] | None = None
-    capacity_per_hour: Positive = 4000.0
+    capacity_per_hour: Positive = CAPACITY_PER_HOUR
     generated: bool = False
 
 

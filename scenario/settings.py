@@ -146,7 +146,3 @@ def _start_s(settings: Settings, path: Path, findings: Findings) -> float:
                 f"Give its offset, as in {start.isoformat()}."
             )
     return start.timestamp()
-
-
-def given(keys: BaseModel) -> Mapping[str, Any]:
-    return keys.model_dump(exclude_none=True)

@@ -14,13 +14,21 @@ from enaam.model.topology import Neighbours, find_neighbours
 from enaam.scenario.findings import Findings, quote, suggest
 from enaam.scenario.hardware import fitted, overlay
 from enaam.scenario.ids import clean_name, wire_id
-from enaam.scenario.keys import Amount, BatteryKeys, Keys, Positive, RadioKeys, ServerKeys, Settings
+from enaam.scenario.keys import (
+    CAPACITY_PER_HOUR,
+    Amount,
+    BatteryKeys,
+    Keys,
+    Positive,
+    RadioKeys,
+    ServerKeys,
+    Settings,
+)
 from enaam.scenario.presets import Hardware
 from enaam.scenario.readers.site_columns import TABLES
 from enaam.scenario.readers.site_list import Entry
 from enaam.scenario.settings import explain
 
-DEFAULT_CAPACITY_PER_HOUR = 4000.0
 _LINKS = ("solar", "cluster", "neighbours")
 _WORDS = ("grid", "never_sleeps", "radio_preset")
 
@@ -45,7 +53,7 @@ def build_site(entry: Entry, settings: Settings, hardware: Hardware) -> Site:
     defaults = {
         "pv_kwp": settings.sites.pv_kwp,
         "grid": settings.sites.grid,
-        "capacity_per_hour": traffic.capacity_per_hour if traffic else DEFAULT_CAPACITY_PER_HOUR,
+        "capacity_per_hour": traffic.capacity_per_hour if traffic else CAPACITY_PER_HOUR,
     }
     try:
         row = _Row.model_validate(defaults | _values(entry))

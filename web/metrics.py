@@ -8,7 +8,7 @@ from prometheus_client.registry import Collector
 
 from enaam.web.monitor import Monitor
 from enaam.web.network import Network
-from enaam.web.site import STATES, count_vms
+from enaam.web.site import MARKS, STATES, count_vms
 
 _GAUGES = {
     "broker_connected": "1 while the dashboard is connected to the broker",
@@ -53,7 +53,7 @@ class Snapshot(Collector):
         marks = Counter(mark for site in network.sites.values() for mark in site.marks())
         for state in STATES:
             self._set("sites", states[state], network=network.name, state=state)
-        for mark in ("fault", "outage", "held", "shadow"):
+        for mark in MARKS:
             self._set("sites_marked", marks[mark], network=network.name, mark=mark)
         offline = sum(not online for online in network.clusters.values())
         self._set("controllers_offline", offline, network=network.name)

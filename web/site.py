@@ -19,6 +19,7 @@ AGENT_NAMES = {"bs": "base station", "energy": "energy manager", "hypervisor": "
 
 State = Literal["awake", "asleep", "stale", "down", "waiting"]
 STATES: tuple[State, ...] = ("awake", "asleep", "stale", "down", "waiting")
+MARKS = ("fault", "outage", "held", "shadow")
 T = TypeVar("T", bound=Telemetry)
 
 
@@ -116,9 +117,7 @@ class Site:
         radio = self.bs.latest.radio if self.bs.latest else None
         if radio == "down" and not self.bs.silent(since_s):
             return "down"
-        if self.bs.silent(since_s) or self.energy.silent(since_s):
-            return "stale"
-        if self.hypervisor.silent(since_s):
+        if any(stream.silent(since_s) for stream in self.streams.values()):
             return "stale"
         return radio or ("stale" if self.known_s < since_s else "waiting")
 
@@ -127,14 +126,14 @@ class Site:
         return silent or [AGENT_NAMES["bs"]]
 
     def marks(self) -> list[str]:
-        """Each of `fault`, `outage`, `held` and `shadow` that applies."""
+        """Each of `MARKS` that applies."""
         found = set()
         for stream in (self.bs, self.energy, self.hypervisor):
             if latest := stream.latest:
                 found.update([latest.mode, "fault" if latest.fault else None])
         if self.energy.latest and self.energy.latest.autonomy_s is not None:
             found.add("outage")
-        return [mark for mark in ("fault", "outage", "held", "shadow") if mark in found]
+        return [mark for mark in MARKS if mark in found]
 
 
 def count_vms(vms: str | None) -> int | None:

@@ -18,7 +18,7 @@ from enaam.lab.chaos.checker import Violation, judge
 from enaam.lab.chaos.mix import random_faults
 from enaam.lab.chaos.networks import first_steps, run_steps, small_network
 from enaam.lab.chaos.rig import Rig
-from enaam.lab.faults import Fault, load_faults
+from enaam.lab.faults import STANDBY_SUFFIX, Fault
 from enaam.lab.trial import Trial
 from enaam.model.errors import InputError
 from enaam.scenario.load import load_scenario
@@ -46,10 +46,9 @@ class Campaign:
         scenario = self._given[0] if self.scenario else small_network(seed)
         trial = Trial(scenario, self.policy, seed, standby=Random(f"standby/{seed}").random() < 0.5)
         if self.fault_file:
-            minutes = (trial.end_s - trial.start_s) / 60
-            faults = load_faults(self.fault_file, replace(trial, standby=True).parts(), minutes)
+            faults = replace(trial, standby=True).with_faults(self.fault_file).faults
             named = any(
-                f.target.startswith("controller:") and "-standby" in f.target for f in faults
+                f.target.startswith("controller:") and STANDBY_SUFFIX in f.target for f in faults
             )
             return replace(trial, faults=faults, standby=trial.standby or named)
         return replace(trial, faults=random_faults(seed, scenario.network.timing, trial.parts()))

@@ -133,15 +133,3 @@ def _percent(saving: Saving) -> list[str]:
 
 def _slashed(rmse: tuple[float, ...]) -> str:
     return "/".join(f"{error:.3f}" for error in rmse)
-
-
-def as_text(sections: dict[str, list[Line]]) -> str:
-    """Each section is aligned by itself, so that all fit in 80 columns."""
-    blocks = []
-    for title, lines in sections.items():
-        used = 5 if any(line.served for line in lines) else 3
-        rows = [row[:used] for row in [("", *COLUMNS), *lines]]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        padded = [[name.ljust(widths[0]), *map(str.rjust, row, widths[1:])] for name, *row in rows]
-        blocks.append("\n".join([title, *("  ".join(row) for row in padded)]))
-    return "\n\n".join(blocks)

@@ -117,9 +117,8 @@ def _calendar_columns(header: list[str]) -> list[int | None]:
 
 def _first_data_row(table: Table, time_column: str | None) -> tuple[int, int]:
     """The first row that has a time in the same column as the next row, and that column."""
-    rows = [
-        cells[:_TIME_COLUMNS_AT_MOST] + cells[-1:] * (len(cells) > 12) for _, cells in table.head
-    ]
+    most = _TIME_COLUMNS_AT_MOST
+    rows = [cells[:most] + cells[-1:] * (len(cells) > most) for _, cells in table.head]
     for index, cells in enumerate(rows):
         if sum(bool(cell.strip()) for cell in cells) < 2 and index + 1 < len(rows):
             continue
@@ -129,7 +128,7 @@ def _first_data_row(table: Table, time_column: str | None) -> tuple[int, int]:
             named = any(_names_time(name) or name.strip() == time_column for name in above)
             sure = named or _is_milan(cells) or (column == 0 and len(cell) > 7)
             if _is_time(cell, "", sure) and _is_time(below, "", sure):
-                return index, column if column < 12 else len(table.head[index][1]) - 1
+                return index, column if column < most else len(table.head[index][1]) - 1
     shown = table.head[min(1, len(rows) - 1)]
     raise InputError(
         f"{table.path} has no rows with a time; line {shown[0]} has {some(shown[1])}. Give it a "
