@@ -9,7 +9,8 @@ from support import network_of, row_of_sites
 from enaam.controller.planner import amend, decide
 from enaam.controller.policies.plus import arrange, energy
 from enaam.controller.policies.plus.border import has_turn
-from enaam.controller.policies.plus.costs import menu_of, missed, spreads_above
+from enaam.controller.policies.plus.costs import HostCost, menu_of, missed, spreads_above
+from enaam.controller.policies.plus.demand import Loads
 from enaam.model.battery import NO_BATTERY, Battery
 from enaam.model.radio import Radio
 from enaam.model.server import NO_SERVER, Server
@@ -245,3 +246,15 @@ def test_any_state_gives_a_safe_plan_without_a_fallback(desk, drawn, seed):
             assert views[site]["trouble"] or decided.vms is not None
         for guest, host in plan.hosts.items():
             assert network.can_host(host, guest) and host not in plan.hosts
+
+
+@pytest.mark.parametrize(("newcomer", "hosts"), [(0.34, {1: 0, 2: 0}), (0.37, {1: 0})])
+def test_a_guest_that_returns_to_its_host_does_not_overfill_it(newcomer, hosts):
+    costs = [HostCost(site, 1.0) for site in row_of_sites(3)]
+    loads = Loads([0.3, 0.3, newcomer], [0.001] * 3)
+    arrangement = arrange.Arrangement(costs, loads, lambda total, squares: total)
+    arrangement.open(0)
+    arrangement.open(2)
+    arrangement.place(1, 0)
+    arrangement.improve(arrange.Rules([[], [0], [0]], [0.0] * 3, 1.0, stay_awake={0}))
+    assert arrangement.hosts == hosts
