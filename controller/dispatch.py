@@ -44,9 +44,10 @@ class Dispatcher:
             if sent and sent.body == body and not self._stale(role, sent, step_s):
                 continue
             self._count += 1
-            load: dict[str, Any] = (
-                {"load": decisions.expected_load(site)} if body.get("host") else {}
-            )
+            hints: dict[str, Any] = {}
+            if host := body.get("host"):
+                hints["load"] = decisions.expected_load(site)
+                hints["at_once"] = None if decisions.makes_room_at(host) else True
             command = _COMMANDS[role](
                 time=round(now_s, 3),
                 site=site,
@@ -56,7 +57,7 @@ class Dispatcher:
                 until=step_s + timing.lease_s - timing.clock_error_s,
                 reflexes=self._policy.reflexes,
                 **body,
-                **load,
+                **hints,
             )
             self._sent[site, role] = _Sent(body, command)
             yield role, command

@@ -21,6 +21,12 @@ class Decisions:
     def expected_load(self, site: str) -> float:
         return round(min(float(self.now.slot_load[0, self.now.cluster.column[site]]), 1e3), 3)
 
+    def makes_room_at(self, host: str) -> bool:
+        """Whether this plan wakes `host`, or takes a guest off it."""
+        view, members = self.now.sites[host], self.now.cluster.members
+        leaving = (guest in members and self.hosts.get(guest) != host for guest in view.guests)
+        return view.host is not None or any(leaving)
+
     def describe(self) -> dict[str, SitePlan]:
         now = self.now
         load = now.slot_load.clip(0, 1e3).round(3).T.tolist()

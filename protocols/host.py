@@ -76,7 +76,8 @@ class Host:
             return []  # Nobody waits for the answer, and a refusal would end a lease renewed since.
         if len(self._waiting) < MAX_LEASES:
             # The release or the command that makes room may be just behind this request.
-            self._waiting.setdefault(key, (message, now_s + self._patience_s))
+            wait_s = 0.0 if message.at_once else self._patience_s
+            self._waiting.setdefault(key, (message, now_s + wait_s))
         return []
 
     def advance(self, now_s: float, unavailable: str | None) -> list[HostEffect]:

@@ -136,6 +136,7 @@ class BsCommand(Command):
     action: Literal["wake", "sleep", "save"]
     host: Id | None = None
     load: Load = Field(0.0, description="The load that the site's users are expected to bring")
+    at_once: bool | None = Field(None, description="Passed on in the request to the host")
 
 
 class EnergyCommand(Command):
@@ -175,6 +176,9 @@ class Handoff(Message):
     until: Instant | None = None
     load: Load | None = Field(None, description="As a share of the guest's own radio")
     urgent: bool | None = Field(None, description="The guest is losing its radio or its power")
+    at_once: bool | None = Field(
+        None, description="The plan frees no room at the host, so a refusal need not wait for any"
+    )
     reason: Text | None = None
 
     @property

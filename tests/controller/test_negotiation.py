@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import network_of, row_of_sites, scenario_of
+from support import START_S, network_of, row_of_sites, scenario_of
 
 import enaam
 from enaam.broker.memory import MemoryBus
 from enaam.controller.policies.registry import NAMES
+from enaam.lab.faults import Fault
 from enaam.lab.simulate import Simulation
 from enaam.lab.trial import Books, Trial
 from enaam.runtime.clock import run_virtual
@@ -44,6 +45,29 @@ def test_after_a_refusal_the_next_host_is_tried_and_the_plan_says_why():
     assert plan["s2"]["vms"] == "13@8 1@4"
     assert [row.host for row in books.rows] == ["s0", "s2", "s2"]
     assert books.totals.asleep == 3
+
+
+def test_a_refusal_is_not_held_back_when_the_plan_frees_no_room():
+    scenario = scenario_of(network_of(row_of_sites(3)), [0.9, 0.3, 0.2], steps=1)
+    heard, _ = overhear(Trial(scenario, MiddleSleepsOnFirst))
+    first_grant = next(m for _, m in heard if m.get("kind") == "grant")
+    assert first_grant["time"] == "2024-06-01T00:00:00Z"
+
+
+class TakeTurnsOnMiddle(enaam.Policy):
+    forecaster = "last"
+
+    def handoffs(self, now):
+        return {"s0": "s1"} if now.time_s < START_S + 1800 else {"s2": "s1"}
+
+
+def test_a_host_waits_for_the_room_that_the_plan_frees():
+    scenario = scenario_of(network_of(row_of_sites(3)), 0.4, steps=4)
+    late = Fault(kind="delay", target="bs:s0", at_minutes=25, seconds=1)
+    heard, books = overhear(Trial(scenario, TakeTurnsOnMiddle, faults=(late,)))
+    turns = [(m["kind"], m["guest"]) for topic, m in heard if "/handoff/" in topic]
+    assert turns[-3:] == [("request", "s2"), ("release", "s0"), ("grant", "s2")]
+    assert [row.host for row in books.rows] == ["s0", "s1", "s1"]
 
 
 def test_a_guest_releases_its_lease_when_traffic_returns():

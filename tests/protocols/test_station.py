@@ -75,8 +75,8 @@ class World:
         self.carry_out(site, self.stations[site].measured(*reading))
 
     def order(self, site):
-        host = self.random.choice(SITES)
-        order = None if host == site else Order(host, self.clock(site) + 3570, 0.1)
+        host, at_once = self.random.choice(SITES), self.now_s % 2 == 1
+        order = None if host == site else Order(host, self.clock(site) + 3570, 0.1, at_once)
         self.carry_out(site, self.stations[site].obey(order, self.clock(site)))
 
     def tick(self, site):
@@ -161,6 +161,18 @@ def test_a_host_answers_every_request_and_grants_only_within_range_and_room(own_
         assert answer.kind == "refuse" or answer.until <= 2 * TIMING.step_s
         assert "z" not in host.guests()
         assert own_load + sum(host.guests().values()) <= 1 + 1e-9
+
+
+def test_a_full_host_waits_for_room_unless_asked_to_answer_at_once():
+    host = host_with(0.5)
+    host.receive(request("a", load=0.4), 0.0)
+    host.advance(0.0, None)
+    host.receive(request("b", load=0.4), 1.0)
+    host.receive(request("c", load=0.4, at_once=True), 1.0)
+    assert [(answer.guest, answer.kind) for answer in host.advance(1.0, None)] == [("c", "refuse")]
+    host.receive(request("a").model_copy(update={"kind": "release"}), 2.0)
+    *_, answer = host.advance(2.0, None)
+    assert (answer.guest, answer.kind) == ("b", "grant")
 
 
 @pytest.mark.parametrize("late", [{"time": 0.0}, {"time": 650.0, "until": 690.0}])
