@@ -73,9 +73,9 @@ class SiteAgent(Actor, Generic[C]):
         self._measured_s = -self.timing.step_s
         self._wake()
 
-    def due_s(self) -> float:
+    def due_s(self, now_s: float) -> float:
         # A clock that was set back must not silence the agent until it has caught up.
-        set_back = self.clock.now() < self._measured_s - self.timing.step_s
+        set_back = now_s < self._measured_s - self.timing.step_s
         next_step_s = 0.0 if set_back else self._measured_s + self.timing.step_s
         return min(next_step_s, self._until_s) if self.command else next_step_s
 

@@ -47,8 +47,8 @@ class BaseStation(SiteAgent[BsCommand]):
             if command.host is None or not self.network.can_host(command.host, self.site.id):
                 raise Rejected("unsafe", "no such host in range")
 
-    def due_s(self) -> float:
-        return min(super().due_s(), self.station.due_s())
+    def due_s(self, now_s: float) -> float:
+        return min(super().due_s(now_s), self.station.due_s())
 
     async def on_time(self, now_s: float) -> None:
         await super().on_time(now_s)
@@ -84,7 +84,7 @@ class BaseStation(SiteAgent[BsCommand]):
     async def apply(self, now_s: float) -> None:
         command, order = self.command, None
         if command and command.action == "sleep" and command.host:
-            order = Order(command.host, self.until_s, command.load)
+            order = Order(command.host, self.until_s, command.load, bool(command.at_once))
         effects = self.station.obey(order, now_s)
         if self._saving:
             effects.insert(0, Wake())

@@ -5,6 +5,7 @@ A standby does all the listening and learning, and so can take the lead at any m
 
 import copy
 import math
+from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
@@ -27,6 +28,7 @@ from enaam.protocols.messages import (
     Layout,
     Plan,
     SiteLayout,
+    SitePlan,
     Telemetry,
 )
 from enaam.protocols.topics import Role
@@ -51,6 +53,7 @@ class Controller(Actor):
         # Holding on to the originals would double the memory of a process of controllers.
         self._kit = replace(kit, load=self._load, solar=self._solar)
         self._learnt_until_s = kit.history_end_s
+        self._unlearnt: deque[Row] = deque()
         self._history = History(self.cluster, world.store)
         self._readings = Readings(self.cluster)
         now_s, tiebreak = max(self.clock.now(), world.begin_s), world.random.randrange(1000)
@@ -59,6 +62,7 @@ class Controller(Actor):
         self._decisions: Decisions | None = None
         self._round_s = self.timing.step_start(now_s) + self.timing.step_s
         self._awaited = self._readings.awaited(self._round_s)
+        self._wait_s = max(3 * self.patience_s, self.timing.clock_error_s + self.patience_s)
         self._review_s = math.inf
         self._recalled: set[tuple[str, str]] = set()
 
@@ -70,19 +74,21 @@ class Controller(Actor):
         self.listen(self.topics.heartbeat(self.cluster.id, "+"), Heartbeat, self._on_heartbeat)
         await self.clock.offload(self._recall)
 
-    def due_s(self) -> float:
-        return min(self._round_due_s(), self._review_s, self.election.due_s(self._hears_sites()))
+    def due_s(self, now_s: float) -> float:
+        return min(
+            self._round_due_s(now_s), self._review_s, self.election.due_s(self._hears_sites(now_s))
+        )
 
     async def on_time(self, now_s: float) -> None:
         step_s = self.timing.step_start(now_s)
-        round_due = now_s >= self._round_due_s()
+        round_due = now_s >= self._round_due_s(now_s)
         if round_due:
             self._round_s = step_s + self.timing.step_s
             self._awaited = self._readings.awaited(self._round_s)
             row = (step_s - self.timing.step_s, *self._readings.measured(step_s))
-            if self._learn(row):
+            if self._accept(row):
                 self._history.add(row)
-        if heartbeat := self.election.advance(now_s, self._hears_sites()):
+        if heartbeat := self.election.advance(now_s, self._hears_sites(now_s)):
             self.send(self.topics.heartbeat(self.cluster.id, self._id), heartbeat)
         epoch = self.election.epoch
         if not self.election.leading:
@@ -96,6 +102,8 @@ class Controller(Actor):
         if round_due or now_s >= self._review_s:
             self._review_s = math.inf
             await self._lead(step_s)
+        if self._unlearnt:
+            await self.clock.offload(self._learn)
         if round_due and self.timing.slot_start(step_s) == step_s:
             self._history.save()
 
@@ -103,29 +111,39 @@ class Controller(Actor):
         """Before a planned stop: history is otherwise saved once a slot."""
         self._history.save()
 
-    def _round_due_s(self) -> float:
+    def _round_due_s(self, now_s: float) -> float:
         """A round starts when the last telemetry is in, or has had its time."""
-        if self.clock.now() < self._round_s - 2 * self.timing.step_s:
+        if now_s < self._round_s - 2 * self.timing.step_s:
             return 0.0  # The clock was set back.
-        wait_s = max(3 * self.patience_s, self.timing.clock_error_s + self.patience_s)
-        return self._round_s + (wait_s if self._awaited else 0.0)
+        return self._round_s + self._wait_s if self._awaited else self._round_s
 
-    def _hears_sites(self) -> bool:
-        age_s = self.clock.now() - self._readings.newest_s
+    def _hears_sites(self, now_s: float) -> bool:
+        age_s = now_s - self._readings.newest_s
         return age_s < (MAX_AGE_STEPS + 0.5) * self.timing.step_s
 
     def _recall(self) -> None:
         for row in self._history.recall(self.clock.now()):
-            self._learn(row)
+            self._accept(row)
+        self._learn()
 
-    def _learn(self, row: Row) -> bool:
+    def _accept(self, row: Row) -> bool:
         time_s, load, solar_w = row
         if time_s < self._learnt_until_s - 1 or (np.isnan(load).all() and np.isnan(solar_w).all()):
             return False
         self._learnt_until_s = time_s + self.timing.step_s
-        self._load.observe(time_s, load)
-        self._solar.observe(time_s, solar_w)
+        self._unlearnt.append(row)
         return True
+
+    def _learn(self) -> None:
+        """Like planning, this can take long, and so is kept off the event loop."""
+        while self._unlearnt:
+            time_s, load, solar_w = self._unlearnt.popleft()
+            self._load.observe(time_s, load)
+            self._solar.observe(time_s, solar_w)
+
+    def _decide(self, now: Situation) -> Decisions:
+        self._learn()
+        return decide(self._policy, now)
 
     async def _lead(self, step_s: float) -> None:
         if self._dispatcher is None:
@@ -135,7 +153,7 @@ class Controller(Actor):
             tariff, random = self._kit.tariff, self.world.random
             now = Situation(self.cluster, step_s, views, random, tariff, self._load, self._solar)
             now.refused, self._recalled = self._recalled, set()
-            await self._adopt(lambda: decide(self._policy, now))
+            await self._adopt(lambda: self._decide(now))
         else:
             self._command()
         self.report(self.topics.cluster_status(self.cluster.id), self._detail())
@@ -152,14 +170,19 @@ class Controller(Actor):
         )
 
     async def _adopt(self, make: Callable[[], Decisions]) -> None:
-        self._decisions = decisions = await self.clock.offload(make)
+        def work() -> tuple[Decisions, dict[str, SitePlan]]:
+            decisions = make()
+            return decisions, decisions.describe()
+
+        decisions, sites = await self.clock.offload(work)
+        self._decisions = decisions
         self._command()
         plan = Plan(
             time=decisions.now.time_s,
             cluster=self.cluster.id,
             epoch=self.election.epoch,
             policy=self._kit.policy_name[:300],
-            sites=decisions.describe(),
+            sites=sites,
         )
         self.send(self.topics.plan(self.cluster.id), plan)
 
@@ -169,21 +192,24 @@ class Controller(Actor):
                 self.send(self.topics.control(command.site, role), command)
 
     def _recorder(self, site: str, role: Role) -> Callable[[str, Telemetry], Awaitable[None]]:
+        member = site in self.cluster.members
+
         async def record(topic: str, telemetry: Telemetry) -> None:
             if telemetry.site != site:
                 raise Rejected("unknown-site", "the payload does not match the topic")
-            if isinstance(telemetry, BsTelemetry) and not all(
-                other in self.network.sites for other in (telemetry.host or site, *telemetry.guests)
+            if type(telemetry) is BsTelemetry and not (
+                self.network.sites.keys() >= {telemetry.host or site, *telemetry.guests}
             ):
                 raise Rejected("unknown-site", "its host or a guest is not in the network")
-            now_s = self.clock.now()
-            was_silent = self._readings.fresh(site, role, self.timing.step_start(now_s)) is None
+            now_s, awaited = self.clock.now(), telemetry.time > self._round_s - 1
+            back = not (awaited or self._readings.fresh(site, role, self.timing.step_start(now_s)))
             if not self._readings.record(role, telemetry):
                 return
-            self.election.site_obeys(telemetry.epoch if site in self.cluster.members else 0, now_s)
-            if telemetry.time > self._round_s - 1:
+            if member:
+                self.election.site_obeys(telemetry.epoch, now_s)
+            if awaited:
                 self._awaited.discard((site, role))
-            elif was_silent and self.election.leading:
+            elif back and self.election.leading:
                 self._review_s = min(self._review_s, now_s + self.patience_s)
 
         return record

@@ -71,9 +71,9 @@ class Savings(Actor):
         self.listen(self.topics.plan(self._kit.cluster.id), Plan, self._on_plan)
         self._subscriptions.append(self.world.bus.subscribe(self._topic, self._on_progress))
 
-    def due_s(self) -> float:
+    def due_s(self, now_s: float) -> float:
         """In mid-step, when the last step's telemetry has long arrived."""
-        set_back = self.clock.now() < self._end_s - 2 * self.timing.step_s
+        set_back = now_s < self._end_s - 2 * self.timing.step_s
         return 0.0 if set_back else self._end_s + self.timing.step_s / 2
 
     async def on_time(self, now_s: float) -> None:

@@ -14,6 +14,7 @@ from random import Random
 from enaam.lab.faults import Fault, Part
 from enaam.lab.pace import PacedClock
 from enaam.runtime.supervisor import Backoff
+from enaam.scenario.network import Network
 
 MAX_CONTROLLER_PROCESSES = 8
 START_TIMEOUT_S = 300.0
@@ -25,14 +26,20 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 _ONE_HEAP = {"MALLOC_ARENA_MAX": "1"}
 
 
-def place(parts: Sequence[Part], faults: Sequence[Fault]) -> list[tuple[Part, ...]]:
+def place(
+    parts: Sequence[Part], faults: Sequence[Fault], network: Network
+) -> list[tuple[Part, ...]]:
     """Parts share a process only if the same faults name them. Controllers never join sites."""
     controllers = [part for part in parts if part.role == "controller"]
     few = len(controllers) <= MAX_CONTROLLER_PROCESSES
     lanes = len(controllers) if few else min(os.cpu_count() or 1, MAX_CONTROLLER_PROCESSES)
     lane = {part: index * lanes // len(controllers) for index, part in enumerate(controllers)}
+    # Sites report in this order: by cluster, and for each process of controllers in turn.
+    turn = {part.id: (n * lanes % len(controllers), n) for n, part in enumerate(controllers)}
+    agents = [part for part in parts if part.role != "controller"]
+    agents.sort(key=lambda part: turn[network.cluster_of[part.id]])
     groups: defaultdict[object, list[Part]] = defaultdict(list)
-    for part in parts:
+    for part in controllers + agents:
         named = tuple(fault.kind != "grid-outage" and fault.names(part) for fault in faults)
         groups[lane.get(part), named].append(part)
     return [tuple(group) for group in groups.values()]

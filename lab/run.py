@@ -110,7 +110,8 @@ class Run(AsyncExitStack):
             commission(store, site)
         self.callback((await remote.serve(books.plant, self.clock, self._private / "plant")).close)
         self._bus = await self.enter_async_context(MqttBus(self.access, "run", max_retry_s=0.2))
-        for number, parts in enumerate(place(self.trial.parts(), self.trial.faults)):
+        trial = self.trial
+        for number, parts in enumerate(place(trial.parts(), trial.faults, trial.scenario.network)):
             path = self._private / f"job-{number}"
             process = Process(parts, path, self.setting.out / LOG, self._notify)
             path.write_bytes(pickle.dumps(await self._job(process)))

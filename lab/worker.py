@@ -86,6 +86,9 @@ async def work(job: Job, kits: Shelf) -> None:
             jitter = Random()
             lives = (supervise(partial(cast.build, part), clock, jitter) for part in job.parts)
             tasks = [group.create_task(life) for life in lives]
+            await asyncio.sleep(0)
+            # A collection over all that has just been built would make a round late.
+            gc.freeze()
             await orders.read()
             for task in tasks:
                 task.cancel()
@@ -105,8 +108,6 @@ def main() -> None:
     # Likewise the messages' schemas, which are otherwise built in the first round.
     for _, message, _, _ in CHANNELS.values():
         message.model_rebuild()
-    # A full collection over all that was just loaded would make a round late.
-    gc.freeze()
     # A round makes and frees many objects at once. Frequent collections would find no garbage.
     gc.set_threshold(100_000)
     asyncio.run(work(job, kits))

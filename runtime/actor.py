@@ -1,6 +1,7 @@
 """The loop of every agent and controller: one message or one deadline at a time."""
 
 import asyncio
+import itertools
 import logging
 import math
 from abc import ABC, abstractmethod
@@ -21,10 +22,9 @@ from enaam.scenario.network import Network
 log = logging.getLogger("enaam")
 
 LOG_INTERVAL_S = 60.0
-# The longest wait between looks at the clock, in case somebody sets it.
-MAX_WAIT_S = 600.0
 
 _Handler = Callable[[str, Any], Awaitable[None]]
+_births = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -54,49 +54,46 @@ class Actor(ABC):
         self.timing = world.network.timing
         self.clock = world.clock
         self.topics = Topics(world.network.name)
+        step_s = self.timing.step_s
+        # How long to wait for an answer. A sped-up run still needs real time for one.
+        self.patience_s = min(max(step_s / 100, 0.05 * self.clock.round_speed), step_s / 4)
         self.dropped: Counter[str] = Counter()
         self._reported = -1
         self._logged_s: dict[str, float] = {}
         self._inbox: deque[tuple[type[Message], _Handler, Delivery]] = deque()
         self._subscriptions: list[Unsubscribe] = []
         self._wakeup: asyncio.Future[None] | None = None
-        self._timer: asyncio.TimerHandle | None = None
-        self._timer_s = math.nan
+        self._number = next(_births)
+        self._alarm_s = math.nan
 
     @abstractmethod
     async def start(self) -> None:
         """Subscribe and recover saved state."""
 
     @abstractmethod
-    def due_s(self) -> float:
+    def due_s(self, now_s: float) -> float:
         """When `on_time` must next be called."""
 
     @abstractmethod
     async def on_time(self, now_s: float) -> None: ...
-
-    @property
-    def patience_s(self) -> float:
-        """How long to wait for an answer. A sped-up run still needs real time for one."""
-        step_s = self.timing.step_s
-        return min(max(step_s / 100, 0.05 * self.clock.round_speed), step_s / 4)
 
     async def run(self) -> None:
         try:
             await self.start()
             await self.clock.sleep_until(self.world.begin_s)
             while True:
-                now_s, due_s = self.clock.now(), self.due_s()
+                now_s = self.clock.now()
+                due_s = self.due_s(now_s)
                 if now_s >= due_s:
                     await self.on_time(now_s)
                 elif self._inbox:
-                    await self._receive(*self._inbox.popleft())
+                    await self._receive(now_s, *self._inbox.popleft())
                 else:
                     await self._wait(due_s)
         finally:
             for unsubscribe in self._subscriptions:
                 unsubscribe()
-            if self._timer:
-                self._timer.cancel()
+            self.clock.alarms.clear(self._alarm_s, self._number)
 
     def listen(
         self, topic_filter: str, kind: type[M], handler: Callable[[str, M], Awaitable[None]]
@@ -141,28 +138,29 @@ class Actor(ABC):
             self._logged_s[subject] = wall_s
             log.warning("%s: %s", self.name, text)
 
-    async def _receive(self, kind: type[Message], handler: _Handler, delivery: Delivery) -> None:
+    async def _receive(
+        self, now_s: float, kind: type[Message], handler: _Handler, delivery: Delivery
+    ) -> None:
         try:
             message = decode(kind, delivery.payload)
-            if message.time > self.clock.now() + self.timing.clock_error_s + 1:
+            if message.time > now_s + self.timing.clock_error_s + 1:
                 raise Rejected("future", "check the clocks")
             await handler(delivery.topic, message)
         except Rejected as why:
             self.drop(why, delivery.topic)
 
-    async def _wait(self, due_s: float) -> None:
-        loop = asyncio.get_running_loop()
-        if due_s != self._timer_s:
-            if self._timer:
-                self._timer.cancel()
-            wait_s = min(self.clock.wall_s_until(due_s), MAX_WAIT_S + 1)
-            self._timer, self._timer_s = loop.call_later(wait_s, self._ring), due_s
-        self._wakeup = loop.create_future()
-        await self._wakeup
+    def _wait(self, due_s: float) -> asyncio.Future[None]:
+        if due_s != self._alarm_s:
+            self.clock.alarms.clear(self._alarm_s, self._number)
+            self.clock.alarms.set(due_s, self._number, self._ring)
+            self._alarm_s = due_s
+        self._wakeup = asyncio.Future()
+        return self._wakeup
 
-    def _ring(self) -> None:
-        self._timer_s = math.nan
-        self._wake()
+    def _ring(self, time_s: float) -> None:
+        if time_s == self._alarm_s:
+            self._alarm_s = math.nan
+            self._wake()
 
     def _wake(self) -> None:
         if self._wakeup and not self._wakeup.done():

@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
+from enaam.runtime.alarms import Alarms
+
 T = TypeVar("T")
 
 
@@ -19,6 +21,7 @@ class Clock:
         self.start_s = start_s
         self.origin_s = origin_s
         self.speed = self.round_speed = speed
+        self.alarms = Alarms(self.wall_s_until)
 
     def now(self) -> float:
         return self.start_s + (time.time() - self.origin_s) * self.speed
