@@ -26,7 +26,7 @@ from brokers import mosquitto
 
 from enaam.broker.mqtt import MqttBus
 from enaam.lab.pace import MOST_WALL_SHARE
-from enaam.lab.run import Run, Setting
+from enaam.lab.run import SITE_STATE, Run, Setting
 from enaam.lab.trial import Trial
 from enaam.model.site import Site
 from enaam.model.topology import distance_m
@@ -110,7 +110,7 @@ class TimedRun(Run):
 
     async def _perform(self, books, watch):
         status = await super()._perform(books, watch)
-        files = (self._private / "state").iterdir()
+        files = (self._private / SITE_STATE).iterdir()
         self.memory_mb["state"] = sum(file.stat().st_blocks for file in files) * 512 / 1e6
         return status
 

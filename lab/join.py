@@ -12,6 +12,8 @@ from enaam.runtime.clock import Clock
 
 RUNNING = "running.json"
 """In a run's folder while it runs: how to join it, and the id of each process."""
+CONTROLLER_STATE = "controllers"
+"""In the run's private folder, and so on disk: history grows to 0.2 MB a site."""
 
 
 @dataclass(frozen=True)
@@ -43,4 +45,6 @@ async def join(run_dir: Path, on_end: Callable[[], None]) -> Joined:
             f"no run is going on in {run_dir}. Give the folder that `enaam run` printed."
         ) from None
     scenario = Path(facts["scenario"]) if facts["scenario"] else None
-    return Joined(PacedClock(*facts["clock"]), facts["broker"], scenario, private / "state")
+    return Joined(
+        PacedClock(*facts["clock"]), facts["broker"], scenario, private / CONTROLLER_STATE
+    )

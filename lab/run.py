@@ -22,7 +22,7 @@ from enaam.broker.mqtt import MqttBus, check_reachable
 from enaam.broker.proxy import Proxy
 from enaam.lab import remote
 from enaam.lab.faults import Fault, Part, active, change_times_s
-from enaam.lab.join import RUNNING
+from enaam.lab.join import CONTROLLER_STATE, RUNNING
 from enaam.lab.pace import PacedClock
 from enaam.lab.processes import Process, place
 from enaam.lab.shelf import Shelf
@@ -35,8 +35,9 @@ from enaam.protocols.topics import Topics
 from enaam.runtime.store import FileStore
 
 LOG = "agents.log"
+SITE_STATE = "sites"
 MEMORY_FOLDER = Path("/dev/shm")
-STATE_BYTES_PER_SITE = 300_000  # Mostly a controller's history, once it is full.
+STATE_BYTES_PER_SITE = 20_000
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ class Run(AsyncExitStack):
         return self.setting.out / RUNNING
 
     async def _prepare(self, books: Books) -> None:
-        store = FileStore(self._state_folder(), durable=False)
+        store = FileStore(self._site_state_folder(), durable=False)
         for site in self.trial.scenario.network.sites:
             commission(store, site)
         self.callback((await remote.serve(books.plant, self.clock, self._private / "plant")).close)
@@ -117,9 +118,9 @@ class Run(AsyncExitStack):
             path.write_bytes(pickle.dumps(await self._job(process)))
             self._processes.append(process)
 
-    def _state_folder(self) -> Path:
+    def _site_state_folder(self) -> Path:
         """In memory if there is room. On a disk, each save holds up all sites for about 1 ms."""
-        folder = self._private / "state"
+        folder = self._private / SITE_STATE
         needed = STATE_BYTES_PER_SITE * len(self.trial.scenario.network.sites)
         with suppress(OSError):
             if shutil.disk_usage(MEMORY_FOLDER).free > needed:
@@ -144,6 +145,7 @@ class Run(AsyncExitStack):
             speed=self.setting.speed,
             broker_url=access.url,
             private=self._private,
+            state=self._private / (CONTROLLER_STATE if controls else SITE_STATE),
             plugins=tuple(s for s in specs if controls and isinstance(s, str) and ":" in s),
         )
 

@@ -47,6 +47,7 @@ class Job:
     speed: float
     broker_url: str
     private: Path
+    state: Path
     plugins: tuple[str, ...]
 
 
@@ -80,7 +81,7 @@ async def work(job: Job, kits: Shelf) -> None:
         if not (line := await orders.readline()):
             return
         clock = PacedClock(*map(float, line.split()))
-        store = FileStore(job.private / "state", durable=False)
+        store = FileStore(job.state, durable=False)
         cast = Cast(job.network, kits, job.faults, job.seed, bus, clock, store, plant.call)
         async with asyncio.TaskGroup() as group:
             jitter = Random()

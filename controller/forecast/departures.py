@@ -22,6 +22,10 @@ _MEMORY_S = 21 * DAY_S
 # Ridge penalties. Rows are scaled to a noise near 1, so these count in readings.
 _TO_PRIOR = 30.0
 _TO_SHARED = 1000.0
+# A Gram matrix is symmetric, so only its upper half is kept. `_WHOLE` finds each cell in that.
+_UPPER = np.triu_indices(INPUTS)
+_WHOLE = np.empty((INPUTS, INPUTS), dtype=np.int64)
+_WHOLE[_UPPER] = _WHOLE[_UPPER[::-1]] = np.arange(len(_UPPER[0]))
 
 
 def leads_of(step_s: float, reach_s: float) -> list[int]:
@@ -86,7 +90,7 @@ class Departures:
         self._prior[_MEANS - 1] += 0.4 * (1 - fades[2]) * fades[-1]
         # Errors at a long lead overlap, and sites share their weather, so each row says less.
         self._doubt = self._leads[:, None] * (sites if task.quantity == "solar" else 1.0)
-        self._gram = np.zeros((len(leads), sites, INPUTS, INPUTS))
+        self._gram = np.zeros((len(leads), sites, len(_UPPER[0])))
         self._moment = np.zeros((len(leads), sites, INPUTS))
         self._weights = np.repeat(self._prior.T[:, None], sites, axis=1)
 
@@ -116,7 +120,7 @@ class Departures:
         """`inputs` and `weights` have a first axis for the lead, before row and site."""
         scaled = (inputs * weights[..., None]).transpose(0, 2, 3, 1)
         kept = np.exp(-(weights > 0).sum(1) * self._step_s / _MEMORY_S)[..., None]
-        self._gram = kept[..., None] * self._gram + scaled @ inputs.transpose(0, 2, 1, 3)
+        self._gram = kept * self._gram + (scaled @ inputs.transpose(0, 2, 1, 3))[..., *_UPPER]
         self._moment = kept * self._moment + (scaled @ outcomes.T[..., None])[..., 0]
         doubt = self._doubt
         shared = _ridge(self._gram.sum(1), self._moment.sum(1), self._prior.T, _TO_PRIOR * doubt)
@@ -127,7 +131,8 @@ class Departures:
 
 def _ridge(gram: Array, moment: Array, prior: Array, penalty: Array) -> Array:
     pulled = (moment + penalty * prior)[..., None]
-    return np.asarray(np.linalg.solve(gram + penalty[..., None] * np.eye(INPUTS), pulled)[..., 0])
+    matrix = gram[..., _WHOLE] + penalty[..., None] * np.eye(INPUTS)
+    return np.asarray(np.linalg.solve(matrix, pulled)[..., 0])
 
 
 def _nearest(task: ForecastTask) -> Index:

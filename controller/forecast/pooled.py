@@ -72,8 +72,9 @@ class Pooled(Forecaster):
         self._heard: Index = np.full(sites, _NEVER)
         # By site: the regression's inputs and then the unrest, as they stand after the last step.
         self._state = np.zeros((sites, INPUTS + 1))
-        # Earlier states, whose forecasts are still to be compared with outcomes.
-        self._origins = [np.full((leads[-1], sites, INPUTS + 1), np.nan, dtype=np.float32)]
+        # Earlier states, whose forecasts are still to be compared with outcomes. They are many,
+        # and far noisier than the three digits that are kept of them.
+        self._origins = [np.full((leads[-1], sites, INPUTS + 1), np.nan, dtype=np.float16)]
         self._outcomes: list[_Outcomes] = []
         self._waiting_steps = 0
         # Both are caches, each with its first step.
@@ -214,7 +215,7 @@ class Pooled(Forecaster):
         self._window = None
 
     def _keep(self, states: Array, outcomes: _Outcomes) -> None:
-        self._origins.append(states.astype(np.float32))
+        self._origins.append(states.astype(np.float16))
         self._outcomes.append(outcomes)
         self._waiting_steps += len(states)
         if self._waiting_steps >= self._lesson_steps:

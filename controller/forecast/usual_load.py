@@ -33,7 +33,7 @@ class UsualLoad(Usual):
         super().__init__(task, bin_s=HOUR_S / 2)
         shape = (self.bins, len(task.sites))
         # Sums fade only when a reading replaces them, so a gap of any length loses nothing.
-        self._sum, self._weight = np.zeros((2, 7, *shape))
+        self._sum, self._weight = np.zeros((2, 7, *shape), dtype=np.float32)
         self._lately = np.zeros(shape)
         self._shared = np.zeros((self.bins, 1))
         self._level = np.full(len(task.sites), np.log(_UNKNOWN_LOAD + _OFFSET))

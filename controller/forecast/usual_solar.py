@@ -54,7 +54,7 @@ class UsualSolar(Usual):
         self._ahead_days = task.sites[0].lon / 360 if task.sites else 0.0
         shape = (self.bins, len(task.sites))
         # Sums of power and of clear sky: over the clearest days, and over all days.
-        self._clear_sums, self._sums = np.zeros((2, 2, *shape))
+        self._clear_sums, self._sums = np.zeros((2, 2, *shape), dtype=np.float32)
         self._gain = np.full(shape, _PRIOR_GAIN)
         self._twilight = np.zeros(shape)
         self._clearness = np.full(len(task.sites), _PRIOR_CLEARNESS)
@@ -105,7 +105,8 @@ class UsualSolar(Usual):
         brightness = today[0].sum(0) / (today[1].sum(0) + 0.002 * self.bins)
         self._clear_sums *= 1 - (1 - _GAIN_KEPT) * lit
         self._clear_sums += today * brightness**4
-        self._sums = self._sums * (1 - (1 - _CLEARNESS_KEPT) * lit) + today
+        self._sums *= 1 - (1 - _CLEARNESS_KEPT) * lit
+        self._sums += today
 
         power, light = around_the_clock(self.bins, width_h=0.25) @ self._clear_sums
         overall = (power.sum(0) + 1e-3 * _PRIOR_GAIN) / (light.sum(0) + 1e-3)
