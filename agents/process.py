@@ -19,13 +19,11 @@ from enaam.broker.access import BrokerAccess
 from enaam.broker.bus import Bus, Handler, Unsubscribe
 from enaam.broker.memory import MemoryBus
 from enaam.broker.mqtt import MqttBus
-from enaam.protocols.codec import encode
-from enaam.protocols.messages import Status
 from enaam.protocols.topics import ROLES, Role, Topics
-from enaam.runtime.actor import Surroundings
+from enaam.runtime.actor import Surroundings, offline
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
-from enaam.runtime.supervisor import supervise
+from enaam.runtime.supervisor import run_until, supervise
 
 log = logging.getLogger("enaam")
 
@@ -93,7 +91,7 @@ class _Site:
             detail = f"stopped, but the device did not reach its safe state: {describe(error)}"
             log.error("%s:%s: %s", role, self._rig.site, detail)
         topic = self._topics.status(self._rig.site, role)
-        self._buses[role].publish(topic, _offline(self._clock, detail), retain=True)
+        self._buses[role].publish(topic, offline(self._clock, detail), retain=True)
 
     def _build(self, role: Role) -> SiteAgent[Any]:
         rig = self._rig
@@ -131,7 +129,7 @@ async def run_sites(
             for role in ROLES:
                 if not (shared and links):
                     topic = Topics(rig.network.name).status(rig.site, role)
-                    will = topic, _offline(clock, "the connection was lost")
+                    will = topic, offline(clock, "the connection was lost")
                     link = MqttBus(access, f"enaam-{role}-{rig.site}", will=will)
                     links.append(await stack.enter_async_context(link))
                 buses[role] = _SiteBus(links[-1], local)
@@ -141,14 +139,6 @@ async def run_sites(
             *(each.wait_ready(CONNECT_S) for each in links), return_exceptions=True
         )
         try:
-            async with asyncio.TaskGroup() as group:
-                tasks = [group.create_task(site.run()) for site in sites]
-                await stop.wait()
-                for task in tasks:
-                    task.cancel()
+            await run_until(stop, [site.run() for site in sites])
         finally:
             await asyncio.gather(*(site.stop() for site in sites))
-
-
-def _offline(clock: Clock, detail: str) -> bytes:
-    return encode(Status(time=clock.now(), state="offline", detail=detail[:300]))

@@ -17,6 +17,7 @@ from enaam.agents.equip import drivers_of
 from enaam.agents.guarded import WATCH_S, lead_s
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
+from enaam.runtime.supervisor import run_until
 from enaam.scenario.equipment import Equipment
 from enaam.scenario.network import Network
 
@@ -114,12 +115,7 @@ def watches_of(
 
 
 async def run_watchdog(watches: Sequence[Watch], stop: asyncio.Event) -> None:
-    async with asyncio.TaskGroup() as group:
-        tasks = [group.create_task(watch.run()) for watch in watches]
-        tasks.append(group.create_task(_ping_systemd()))
-        await stop.wait()
-        for task in tasks:
-            task.cancel()
+    await run_until(stop, [*(watch.run() for watch in watches), _ping_systemd()])
     await asyncio.gather(*(watch.finish() for watch in watches))
 
 

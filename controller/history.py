@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from enaam.controller.forecast.series import DAY_S
 from enaam.controller.situation import Cluster
 from enaam.runtime.store import Store
 from enaam.scenario.traces import Array
@@ -14,7 +15,6 @@ log = logging.getLogger("enaam")
 
 VERSION = 1
 DAYS = 28
-_DAY_S = 86_400
 
 Row = tuple[float, Array, Array]
 """The start of a step, and each known site's load and solar power in it."""
@@ -35,11 +35,11 @@ class History:
             except Exception as error:  # A damaged zip raises almost anything.
                 log.warning("%s is damaged and was left out (%s)", self._name(day), error)
         rows = sorted((row for row in rows if row[0] < now_s), key=lambda row: row[0])
-        self._today = [row for row in rows if row[0] // _DAY_S == rows[-1][0] // _DAY_S]
+        self._today = [row for row in rows if row[0] // DAY_S == rows[-1][0] // DAY_S]
         return rows
 
     def add(self, row: Row) -> None:
-        if self._today and row[0] // _DAY_S != self._today[0][0] // _DAY_S:
+        if self._today and row[0] // DAY_S != self._today[0][0] // DAY_S:
             self.save()
             self._today = []
         self._today.append(row)
@@ -60,7 +60,7 @@ class History:
             solar_w=solar_w,
         )
         try:
-            self._store.save(self._name(int(times_s[0] // _DAY_S)), data.getvalue())
+            self._store.save(self._name(int(times_s[0] // DAY_S)), data.getvalue())
         except OSError as error:
             log.warning("cannot save the history of cluster %s (%s)", self._cluster.id, error)
 

@@ -12,25 +12,26 @@ from enaam.broker.mqtt import MqttBus
 from enaam.controller.agent import Controller
 from enaam.controller.kit import Kit
 from enaam.controller.savings import Savings, in_words
-from enaam.protocols.codec import Rejected, decode, encode
+from enaam.protocols.codec import Rejected, decode
 from enaam.protocols.messages import Override, Status
 from enaam.protocols.topics import Topics
-from enaam.runtime.actor import Surroundings
+from enaam.runtime.actor import Surroundings, offline
 from enaam.runtime.clock import Clock
+from enaam.runtime.crowd import MANY_CONTROLLERS, collect_seldom, plan_in_turn
 from enaam.runtime.store import Store
-from enaam.runtime.supervisor import supervise
+from enaam.runtime.supervisor import run_until, supervise
 
 # A controller that started deaf would not hear the leader, and would take its place.
 CONNECT_S = 2.0
 
 
 class _Cluster:
-    """A cluster's controller and its estimate, on a connection with a last will."""
+    """A cluster's controller and its estimate."""
 
     def __init__(
         self,
         kit: Kit,
-        access: BrokerAccess,
+        bus: MqttBus,
         clock: Clock,
         store: Store,
         show: Callable[[Savings], None],
@@ -41,8 +42,7 @@ class _Cluster:
         self._show = show
         self._topics = Topics(kit.cluster.network.name)
         self._status = self._topics.cluster_status(kit.cluster.id)
-        will = self._status, self._offline("the connection was lost")
-        self.bus = MqttBus(access, f"enaam-controller-{kit.cluster.id}", will=will)
+        self._bus = bus
         self._controller: Controller | None = None
         self._holds: dict[str, Override] = {}
 
@@ -51,11 +51,11 @@ class _Cluster:
         return self._controller is not None and self._controller.election.leading
 
     async def run(self) -> None:
-        self.bus.subscribe(self._status, self._on_status)
+        self._bus.subscribe(self._status, self._on_status)
         for site in self._kit.cluster.members:
             self._keep_hold(site)
         with suppress(TimeoutError):
-            await self.bus.wait_ready(CONNECT_S)
+            await self._bus.wait_ready(CONNECT_S)
         try:
             async with asyncio.TaskGroup() as group:
                 group.create_task(supervise(self._build_controller, self._clock, Random()))
@@ -64,7 +64,7 @@ class _Cluster:
             if self._controller:
                 self._controller.save()
             self._controller = None
-            self.bus.publish(self._status, self._offline("stopped"), retain=True)
+            self._bus.publish(self._status, offline(self._clock, "stopped"), retain=True)
 
     def _build_controller(self) -> Controller:
         self._controller = Controller(self._kit, self._world())
@@ -74,13 +74,15 @@ class _Cluster:
         return Savings(self._kit, self._world(), lambda: self.leads, self._show)
 
     def _world(self) -> Surroundings:
-        return Surroundings(self._kit.cluster.network, self.bus, self._clock, self._store, Random())
+        return Surroundings(
+            self._kit.cluster.network, self._bus, self._clock, self._store, Random()
+        )
 
     def _on_status(self, delivery: Delivery) -> None:
         """A standby that stops, or dies, has said `offline` for the leader too."""
         with suppress(Rejected):
-            offline = decode(Status, delivery.payload).state == "offline"
-            if offline and self._controller and self.leads:
+            state = decode(Status, delivery.payload).state
+            if state == "offline" and self._controller and self.leads:
                 self._controller.announce()
 
     def _keep_hold(self, site: str) -> None:
@@ -92,7 +94,7 @@ class _Cluster:
                 message = decode(Override, payload)
                 if message.site == site and message != self._holds.get(site):
                     self._holds[site] = message
-                    self.bus.publish(
+                    self._bus.publish(
                         self._topics.override(site, "controller"), payload, retain=True
                     )
                     if new:
@@ -100,10 +102,7 @@ class _Cluster:
 
         keep(self._store.load(record) or b"", new=False)
         topic = self._topics.override(site, "operator")
-        self.bus.subscribe(topic, lambda delivery: keep(delivery.payload, new=True))
-
-    def _offline(self, detail: str) -> bytes:
-        return encode(Status(time=self._clock.now(), state="offline", detail=detail))
+        self._bus.subscribe(topic, lambda delivery: keep(delivery.payload, new=True))
 
 
 class _Report:
@@ -136,14 +135,19 @@ async def run_controllers(
     stop: asyncio.Event,
     say: Callable[[str], None],
 ) -> None:
-    report = _Report(clock, say)
-    clusters = [_Cluster(kit, access, clock, store, report.note) for kit in kits]
+    """Each cluster has a connection, and so a last will, of its own, unless there are many."""
+    report, many = _Report(clock, say), len(kits) >= MANY_CONTROLLERS
+    if many:
+        plan_in_turn()
+        collect_seldom()
     async with AsyncExitStack() as stack:
-        for cluster in clusters:
-            await stack.enter_async_context(cluster.bus)
-        async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(cluster.run()) for cluster in clusters]
-            await stop.wait()
-            for task in tasks:
-                task.cancel()
+        clusters: list[_Cluster] = []
+        for kit in kits:
+            if not (many and clusters):
+                topic = Topics(kit.cluster.network.name).cluster_status(kit.cluster.id)
+                will = topic, offline(clock, "the connection was lost")
+                bus = MqttBus(access, f"enaam-controller-{kit.cluster.id}", will=will)
+                await stack.enter_async_context(bus)
+            clusters.append(_Cluster(kit, bus, clock, store, report.note))
+        await run_until(stop, [cluster.run() for cluster in clusters])
     report.say()

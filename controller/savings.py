@@ -24,6 +24,7 @@ from enaam.protocols.messages import (
 )
 from enaam.protocols.topics import Role
 from enaam.runtime.actor import Actor, Surroundings
+from enaam.scenario.findings import count
 
 log = logging.getLogger("enaam")
 
@@ -85,7 +86,8 @@ class Savings(Actor):
         if not counted:
             return
         try:
-            self.world.store.save(self._record, self.estimate.model_dump_json().encode())
+            record = self.estimate.model_dump_json().encode()
+            await self.clock.offload(lambda: self.world.store.save(self._record, record))
         except OSError as error:
             self.warn("save", f"cannot save the estimate ({error})")
         if self._leads():
@@ -160,7 +162,7 @@ def in_words(clusters: Sequence[Savings]) -> str:
     modes = [site.shadow for estimate in estimates for site in estimate.batteries.values()]
     if any(modes):
         line += (
-            f" {sum(modes)} of {len(modes)} sites are in shadow mode, and only would have saved."
+            f" Shadow mode at {sum(modes)} of {count(len(modes), 'site')}: that saving is on paper."
         )
     return line
 

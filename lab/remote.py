@@ -44,21 +44,19 @@ async def serve(plant: object, clock: Clock, path: Path) -> asyncio.Server:
 
 
 class RemotePlant:
-    """`closed` ends when the plant has gone."""
-
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._writer = writer
         self._numbers = itertools.count()
         self._batch: list[tuple[int, str, str, tuple[Any, ...]]] = []
         self._waiting: dict[int, asyncio.Future[Any]] = {}
-        self.closed = asyncio.create_task(self._listen(reader))
+        self._listener = asyncio.create_task(self._listen(reader))
 
     @classmethod
     async def connect(cls, path: Path) -> "RemotePlant":
         return cls(*await asyncio.open_unix_connection(path))
 
     async def call(self, method: str, site: str, *arguments: Any) -> Any:
-        if self.closed.done():
+        if self._listener.done():
             raise DeviceError("the run has ended")
         loop, number = asyncio.get_running_loop(), next(self._numbers)
         if not self._batch:

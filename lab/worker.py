@@ -5,12 +5,10 @@ and starts it. It ends when its input does, so it cannot outlive the run.
 """
 
 import asyncio
-import gc
 import logging
 import os
 import pickle
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,8 +21,9 @@ from enaam.lab.faults import Fault, Part
 from enaam.lab.pace import PacedClock
 from enaam.lab.remote import RemotePlant
 from enaam.lab.shelf import Shelf
-from enaam.protocols.asyncapi import CHANNELS
+from enaam.protocols.messages import build_schemas
 from enaam.protocols.topics import Topics
+from enaam.runtime.crowd import MANY_CONTROLLERS, collect_seldom, plan_in_turn
 from enaam.runtime.plugins import load_class
 from enaam.runtime.store import FileStore
 from enaam.runtime.supervisor import supervise
@@ -32,8 +31,6 @@ from enaam.scenario.network import Network
 
 # From this many parts on, a few wide subscriptions are cheaper than one for each topic.
 MANY_PARTS = 200
-# From this many on, plans are made in turn. More threads would only fight for the interpreter.
-MANY_CONTROLLERS = 20
 
 
 @dataclass(frozen=True)
@@ -69,7 +66,7 @@ async def work(job: Job, kits: Shelf) -> None:
     orders = asyncio.StreamReader()
     loop = asyncio.get_running_loop()
     if len(job.parts) >= MANY_CONTROLLERS and job.parts[0].role == "controller":
-        loop.set_default_executor(ThreadPoolExecutor(1))
+        plan_in_turn()
     await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(orders), sys.stdin)
     retry_s = min(max(job.network.timing.step_s / job.speed / 4, 0.05), 5.0)
     access = BrokerAccess.resolve(job.broker_url)
@@ -88,8 +85,7 @@ async def work(job: Job, kits: Shelf) -> None:
             lives = (supervise(partial(cast.build, part), clock, jitter) for part in job.parts)
             tasks = [group.create_task(life) for life in lives]
             await asyncio.sleep(0)
-            # A collection over all that has just been built would make a round late.
-            gc.freeze()
+            collect_seldom()
             await orders.read()
             for task in tasks:
                 task.cancel()
@@ -107,8 +103,5 @@ def main() -> None:
 
         kits.get(cluster_of(job.parts[0], job.network))
     # Likewise the messages' schemas, which are otherwise built in the first round.
-    for _, message, _, _ in CHANNELS.values():
-        message.model_rebuild()
-    # A round makes and frees many objects at once. Frequent collections would find no garbage.
-    gc.set_threshold(100_000)
+    build_schemas()
     asyncio.run(work(job, kits))

@@ -257,3 +257,10 @@ class FaultNotice(Message):
     kind: Id
     target: Text
     active: bool
+
+
+def build_schemas(kind: type[Part] = Part) -> None:
+    """Do now what is otherwise done at each message's first use."""
+    for each in kind.__subclasses__():
+        each.model_rebuild()
+        build_schemas(each)

@@ -9,7 +9,7 @@ from collections import Counter, deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from random import Random
-from typing import Any, Literal
+from typing import Any
 
 from enaam.broker.bus import Bus, Delivery, Unsubscribe
 from enaam.protocols.codec import MAX_CLUSTER_PAYLOAD_BYTES, M, Rejected, decode, encode
@@ -40,6 +40,11 @@ class Surroundings:
     store: Store
     random: Random
     begin_s: float = 0.0
+
+
+def offline(clock: Clock, detail: str) -> bytes:
+    """The status of an actor that has stopped, or its last will."""
+    return encode(Status(time=clock.now(), state="offline", detail=detail[:300]))
 
 
 class Actor(ABC):
@@ -120,10 +125,10 @@ class Actor(ABC):
         """Publish the retained status, unless it would say nothing new."""
         if again or self.dropped.total() != self._reported:
             self._reported = self.dropped.total()
-            self.send(topic, self.status("online", detail), retain=True)
-
-    def status(self, state: Literal["online", "offline"], detail: str = "") -> Status:
-        return Status(time=self.clock.now(), state=state, detail=detail, dropped=dict(self.dropped))
+            status = Status(
+                time=self.clock.now(), state="online", detail=detail, dropped=dict(self.dropped)
+            )
+            self.send(topic, status, retain=True)
 
     def drop(self, why: Rejected, topic: str) -> None:
         self.dropped[why.cause] += 1

@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine, Iterable
 from random import Random
+from typing import Any
 
 from enaam.runtime.actor import Actor
 from enaam.runtime.clock import Clock
@@ -44,3 +45,12 @@ async def supervise(build: Callable[[], Actor], clock: Clock, random: Random) ->
         except Exception:
             log.exception("%s crashed and will restart", name)
         await asyncio.sleep(backoff.after(clock.now() - born_s) / clock.speed)
+
+
+async def run_until(stop: asyncio.Event, work: Iterable[Coroutine[Any, Any, None]]) -> None:
+    """Run all of `work` side by side, and cancel it once `stop` is set."""
+    async with asyncio.TaskGroup() as group:
+        tasks = [group.create_task(each) for each in work]
+        await stop.wait()
+        for task in tasks:
+            task.cancel()

@@ -15,6 +15,7 @@ from enaam.controller.forecast import cache
 from enaam.controller.forecast.base import CannotFitError, Forecaster, ForecastTask
 from enaam.controller.forecast.series import DAY_S, Recent, clean, filled, slot_means
 from enaam.controller.forecast.simple import Seasonal
+from enaam.scenario.findings import count
 from enaam.scenario.traces import Array
 
 MIN_HISTORY_DAYS = 2
@@ -83,7 +84,7 @@ class Lstm(Forecaster):
         key = cache.key_of(f"{_RECIPE} {task.seed}", windows)
         weights = cache.load(key)
         if weights is None:
-            name = f"Training the {task.quantity} LSTM on {len(task.sites)} sites"
+            name = f"Training the {task.quantity} LSTM on {count(len(task.sites), 'site')}"
             weights = _train(windows, task.seed, lambda text: task.notify(f"{name}: {text}"))
             cache.store(key, weights)
         return weights
