@@ -12,7 +12,16 @@ import sys
 import time
 from pathlib import Path
 
-PARTS = ("rounds", "battery", "search", "simulation", "year", "failover", "site_process")
+PARTS = (
+    "rounds",
+    "services",
+    "battery",
+    "search",
+    "simulation",
+    "year",
+    "failover",
+    "site_process",
+)
 
 
 def main() -> int:
