@@ -21,8 +21,8 @@ from enaam.model.errors import InputError
 from enaam.protocols.topics import Topics
 from enaam.runtime.clock import Clock
 from enaam.scenario.equipment import Equipment, Kind
-from enaam.scenario.findings import count
 from enaam.scenario.network import Network
+from enaam.scenario.words import count
 
 ECHO_S = 3.0
 _TIME_ERROR = 5

@@ -43,8 +43,8 @@ def compare(
     from enaam.controller.policies.registry import NAMES
     from enaam.lab import compare as lab
     from enaam.lab.ledger import fresh_folder
-    from enaam.scenario.findings import without_repeats
     from enaam.scenario.load import load_scenario
+    from enaam.scenario.words import without_repeats
 
     say = without_repeats(output.say)
     loaded = load_scenario(scenario, days)

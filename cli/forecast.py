@@ -35,8 +35,8 @@ def forecast(
     """Backtest the forecasters of load and solar power on a scenario's data."""
     from enaam.controller.forecast.registry import NAMES
     from enaam.lab.backtest import backtest, resolve
-    from enaam.scenario.findings import count, without_repeats
     from enaam.scenario.load import load_scenario
+    from enaam.scenario.words import count, without_repeats
 
     kinds = [resolve(kind) for kind in dict.fromkeys(forecaster or [])]
     if not any(kind in NAMES for kind in kinds):

@@ -19,9 +19,9 @@ from enaam.protocols.topics import Topics
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
 from enaam.scenario.equipment import load_equipment
-from enaam.scenario.findings import some
 from enaam.scenario.load_network import load_network
 from enaam.scenario.network import Network
+from enaam.scenario.words import some
 
 
 def override(

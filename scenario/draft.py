@@ -13,7 +13,7 @@ import numpy as np
 from enaam.model.errors import InputError
 from enaam.model.site import Site
 from enaam.scenario import demo, guess
-from enaam.scenario.findings import Findings, some
+from enaam.scenario.findings import Findings
 from enaam.scenario.generate import generated_scenario
 from enaam.scenario.ids import Names
 from enaam.scenario.keys import Settings
@@ -29,6 +29,7 @@ from enaam.scenario.series import local
 from enaam.scenario.settings import parse_settings, timing_of
 from enaam.scenario.sites import build_site
 from enaam.scenario.sources import shift_days
+from enaam.scenario.words import some
 from enaam.scenario.write import toml_value, write_tables
 
 

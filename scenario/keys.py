@@ -16,8 +16,8 @@ from pydantic import (
 )
 
 from enaam.scenario.control import Control
-from enaam.scenario.findings import quote, suggest
 from enaam.scenario.network import Profile
+from enaam.scenario.words import quote, suggest
 
 VERSION = 1
 MAX_DAYS = 366

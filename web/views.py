@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from enaam.scenario.findings import count
+from enaam.scenario.words import count
 from enaam.web import answer
 from enaam.web.feed import Event
 from enaam.web.network import Network

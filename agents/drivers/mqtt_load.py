@@ -10,8 +10,8 @@ from enaam.agents.devices import DeviceError
 from enaam.agents.drivers.base import MAX_SHARE, Load, LoadDriver, Setting
 from enaam.agents.drivers.feed import FeedOptions, feed_bus, number, value_in
 from enaam.broker.bus import Delivery
-from enaam.scenario.findings import quote
 from enaam.scenario.keys import Positive
+from enaam.scenario.words import quote
 
 MAX_SAMPLES = 10_000
 

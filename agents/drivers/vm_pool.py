@@ -11,8 +11,8 @@ from pydantic import Field
 from enaam.agents.devices import DeviceError, ServerReading
 from enaam.agents.drivers.base import ServerDriver, Setting, Timeout, Worker
 from enaam.model.server import Vms
-from enaam.scenario.findings import quote
 from enaam.scenario.keys import Keys, Positive
+from enaam.scenario.words import quote
 
 DEFAULT_PERIOD_US = 100_000
 LEAST_QUOTA_US = 1000

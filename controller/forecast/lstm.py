@@ -15,8 +15,8 @@ from enaam.controller.forecast import cache
 from enaam.controller.forecast.base import CannotFitError, Forecaster, ForecastTask
 from enaam.controller.forecast.series import DAY_S, Recent, clean, filled, slot_means
 from enaam.controller.forecast.simple import Seasonal
-from enaam.scenario.findings import count
 from enaam.scenario.traces import Array
+from enaam.scenario.words import count
 
 MIN_HISTORY_DAYS = 2
 _UNITS = 4

@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from enaam.model.errors import InputError
-from enaam.scenario.findings import Findings, count, quote, some
+from enaam.scenario.findings import Findings
 from enaam.scenario.ids import Names, clean_name
 from enaam.scenario.keys import TrafficKeys
 from enaam.scenario.readers.assemble import assemble, fill_gaps, find_files, label_of, merge, span
@@ -24,6 +24,7 @@ from enaam.scenario.readers.site_list import SITE_HEADERS
 from enaam.scenario.readers.table import open_table
 from enaam.scenario.readers.text import first_character
 from enaam.scenario.series import Series, local
+from enaam.scenario.words import count, quote, some
 
 _RATE = re.compile(r"[kmgt]?(bps|bit/s|b/s)\b|\berl(ang)?s?\b|throughput")
 _LOAD = re.compile(r"\b(load|utili[sz]ation|util|usage|auslastung|prb\w*)\b")
