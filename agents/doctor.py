@@ -117,20 +117,20 @@ async def check_site(
     if drivers:
         findings.append(Finding("ok", site, "live control" if equipment.live else "shadow mode"))
     async with running(drivers.values()):
-        checks = (_check_device(f"{site} {kind}", driver) for kind, driver in drivers.items())
+        checks = (_check_device(f"{site} {kind}", it, hindrance) for kind, it in drivers.items())
         for found in await asyncio.gather(*checks):
             findings += found
     return findings + _check_way_back(site, drivers, folder, hindrance)
 
 
-async def _check_device(subject: str, driver: Driver[Any]) -> list[Finding]:
+async def _check_device(subject: str, driver: Driver[Any], hindrance: Verdict) -> list[Finding]:
     try:
         async with asyncio.timeout(DEVICE_TIMEOUT_S):
             reading, remarks = await driver.read(), await driver.check()
         found = Finding("ok", subject, _in_words(reading))
     except Exception as error:
         return [Finding("FAIL", subject, describe(error))]
-    return [found, *(Finding("warn", subject, remark) for remark in remarks)]
+    return [found, *(Finding(hindrance, subject, remark) for remark in remarks)]
 
 
 def _check_way_back(

@@ -59,10 +59,28 @@ def check(
     from enaam.scenario.check import check_scenario
 
     findings = check_scenario(scenario)
+    if scenario and not findings.problems:
+        findings.notices += _doubts_on_drivers(scenario)
     _section("Understood", findings.facts)
     _section("Notices", findings.notices)
     findings.raise_problems()
     print("No problems.")
+
+
+def _doubts_on_drivers(scenario: Path) -> list[str]:
+    """They are no problems, since this machine need not have what a site's computer has."""
+    from enaam.agents.equip import drivers_of
+    from enaam.runtime.clock import Clock
+    from enaam.scenario.equipment import load_equipment
+    from enaam.scenario.findings import MAX_LISTED_PROBLEMS, Findings
+    from enaam.scenario.load_network import load_network
+
+    network, found, clock = load_network(scenario), Findings(), Clock()
+    for site, equipment in load_equipment(scenario, network).items():
+        for kind in equipment.drivers:
+            with found.attempt():
+                drivers_of(site, network, equipment, clock, [kind])
+    return list(dict.fromkeys(found.problems))[:MAX_LISTED_PROBLEMS]
 
 
 def _section(title: str, lines: list[str]) -> None:

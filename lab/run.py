@@ -33,6 +33,8 @@ from enaam.protocols.codec import encode
 from enaam.protocols.messages import FaultNotice
 from enaam.protocols.topics import Topics
 from enaam.runtime.store import FileStore
+from enaam.runtime.supervisor import CRASHED
+from enaam.scenario.words import count
 
 LOG = "agents.log"
 SITE_STATE = "sites"
@@ -99,7 +101,15 @@ class Run(AsyncExitStack):
         finally:
             self._running.unlink(missing_ok=True)
             summary = books.close(status)
+        self._tell_of_crashes()
         return summary
+
+    def _tell_of_crashes(self) -> None:
+        """A restart inside a process hides a bug, as in a user's policy, behind a normal result."""
+        path = self.setting.out / LOG
+        with suppress(OSError), path.open(errors="replace") as lines:
+            if crashes := sum(CRASHED in line for line in lines):
+                self._notify(f"Agents or controllers crashed {count(crashes, 'time')}. See {path}.")
 
     @property
     def _running(self) -> Path:

@@ -11,6 +11,7 @@ from enaam.runtime.clock import Clock
 
 log = logging.getLogger("enaam")
 
+CRASHED = "crashed and will restart"
 FIRST_DELAY_S = 1.0
 LONGEST_DELAY_S = 120.0
 
@@ -43,7 +44,7 @@ async def supervise(build: Callable[[], Actor], clock: Clock, random: Random) ->
             name = actor.name
             await actor.run()
         except Exception:
-            log.exception("%s crashed and will restart", name)
+            log.exception("%s %s", name, CRASHED)
         await asyncio.sleep(backoff.after(clock.now() - born_s) / clock.speed)
 
 

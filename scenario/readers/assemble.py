@@ -102,8 +102,8 @@ def _without_repeats(readings: Readings, cells: Indices, source: Source) -> tupl
             group, column = differ[0]
             raise _conflict(readings, order[cells == cells[first[group]]], column, source)
     source.findings.notices.append(
-        f"{readings.path.name}: {len(cells) - len(first):,} repeated rows "
-        + (f"were merged by {rule!r}." if rule else "with the same values were dropped.")
+        f"{readings.path.name}: {count(len(cells) - len(first), 'repeated row')}, "
+        + (f"merged by {rule!r}." if rule else "dropped for having the same values.")
     )
     if rule in ("first", "last"):
         return cells[first], values[first if rule == "first" else np.append(first[1:], 0) - 1]
@@ -196,8 +196,8 @@ def fill_gaps(series: Series, label: str, source: Source, strict: bool = True) -
         )
     if left:
         source.findings.notices.append(
-            f"{label}: {left:,} values are missing at its ends or in gaps of over {minutes}. "
-            "They stay empty."
+            f"{label}: it lacks {count(left, 'value')} at its ends or in gaps of over {minutes}. "
+            "Such gaps stay empty."
         )
     if not filled and not left:
         source.findings.facts.append(f"{label}: no gaps")

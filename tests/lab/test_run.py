@@ -245,3 +245,19 @@ def test_a_command_that_is_replayed_or_retained_changes_nothing(quiet, tmp_path,
         run.finish()
     assert sum(json.loads(status)["dropped"].values()) == 3
     assert [rows[0]["radio"] for rows in run.steps()[4:]] == ["asleep"] * 4
+
+
+def test_a_run_says_when_a_policy_kept_crashing(quiet, tmp_path):
+    (tmp_path / "policy.py").write_text(
+        "import enaam\n"
+        "class Broken(enaam.Policy):\n"
+        "    forecaster = 'last'\n"
+        "    def handoffs(self, now):\n"
+        "        raise KeyError('a bug')\n"
+    )
+    options = [quiet, "--policy", f"{tmp_path}/policy.py:Broken", "--speed", 600, "--days", 4 / 144]
+    done = enaam(
+        "run", *options, "--port", free_port(), "--no-dashboard", "--out", tmp_path / "out"
+    )
+    assert "controllers crashed" in done.stdout and "agents.log" in done.stdout
+    assert "KeyError: 'a bug'" in (tmp_path / "out/agents.log").read_text()

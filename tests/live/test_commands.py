@@ -120,6 +120,22 @@ async def test_the_doctor_reads_everything_writes_nothing_and_names_what_is_wron
         assert sorted(it.state.iterdir()) == before
 
 
+@pytest.mark.parametrize(("live", "verdict"), [(False, "warn"), (True, "FAIL")])
+async def test_a_wake_program_that_is_missing_fails_only_a_live_site(tmp_path, live, verdict):
+    async with mast(tmp_path, live=live, speed=1) as it:
+        text = re.sub(r"(?m)^wake = .*$", 'wake = ["no-such-program"]', it.scenario.read_text())
+        it.scenario.write_text(text)
+        where = ("--site", "a", "--broker", it.broker.url, "--state", it.state)
+        _, output = await finished("doctor", it.scenario, *where)
+    assert f"{verdict}  a radio: wake: 'no-such-program' is no program" in output
+
+
+def test_check_points_out_a_mistyped_driver(tmp_path):
+    path = write_scenario(tmp_path, '[equipment.energy]\ndriver = "sunspce"\n')
+    code, output = called("check", path)
+    assert (code, output.count("Did you mean 'sunspec'?")) == (0, 1)
+
+
 def test_the_clock_passes_only_within_half_the_allowed_error():
     verdicts = [check_clock(error_s, 30).verdict for error_s in (0.02, 16, math.inf, None)]
     assert verdicts == ["ok", "FAIL", "FAIL", "warn"]
