@@ -63,7 +63,7 @@ class Controller(Actor):
         self._round_s = self.timing.step_start(now_s) + self.timing.step_s
         self._awaited = self._readings.awaited(self._round_s)
         self._wait_s = max(3 * self.patience_s, self.timing.clock_error_s + self.patience_s)
-        self._review_s = self._save_s = math.inf
+        self._review_s = math.inf
         self._recalled: set[tuple[str, str]] = set()
 
     async def start(self) -> None:
@@ -78,7 +78,6 @@ class Controller(Actor):
         return min(
             self._round_due_s(now_s),
             self._review_s,
-            self._save_s,
             self.election.due_s(self._hears_sites(now_s)),
         )
 
@@ -107,12 +106,8 @@ class Controller(Actor):
             await self._lead(step_s)
         if self._unlearnt:
             await self.clock.offload(self._learn)
-        if now_s >= self._save_s:
-            self._save_s = math.inf
+        if round_due and self.timing.slot_start(step_s) == step_s:
             await self.clock.offload(self._history.save)
-        elif round_due and self.timing.slot_start(step_s) == step_s:
-            # Not now, while other clusters of this process still wait for their plans.
-            self._save_s = step_s + self.timing.step_s / 4
 
     def save(self) -> None:
         """Before a planned stop: history is otherwise saved once a slot."""

@@ -101,7 +101,7 @@ async def test_shadow_mode_plans_negotiates_and_reports_but_writes_nothing(tmp_p
                 assert it.on(TOPICS.control("a", "energy"))[-1]["floor_wh"] == 1680
                 await eventually(lambda: saving(it))
 
-            assert "shadow mode" in it.said[-1]
+            assert "Shadow mode at 2 of 2 sites" in it.said[-1]
             assert it.inverter.writes == it.gx.writes == server.writes == []
             assert it.radios["a"].writes == it.radios["b"].writes == []
 

@@ -178,7 +178,7 @@ def test_short_gaps_are_filled_from_the_past_and_long_ones_never(project):
     scenario = project.load()
     assert np.isnan(scenario.history.load[3:5, 0]).all()
     assert scenario.history.load[23, 0] == 22 / 4000
-    assert "filled 1 missing" in str(scenario.notices) and "2 values are" in str(scenario.notices)
+    assert "filled 1 missing" in str(scenario.notices) and "lacks 2 values" in str(scenario.notices)
     without(30, 31)
     assert "gap for 'a' at 2024-06-14T06:00:00+00:00" in project.refusal()
 
