@@ -84,7 +84,7 @@ class BaseStation(SiteAgent[BsCommand]):
     async def apply(self, now_s: float) -> None:
         command, order = self.command, None
         if command and command.action == "sleep" and command.host:
-            order = Order(command.host, self.until_s, command.load, bool(command.at_once))
+            order = Order(command.host, self.until_s, command.load, command.waits_for)
         effects = self.station.obey(order, now_s)
         if self._saving:
             effects.insert(0, Wake())

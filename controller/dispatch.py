@@ -47,7 +47,7 @@ class Dispatcher:
             hints: dict[str, Any] = {}
             if host := body.get("host"):
                 hints["load"] = decisions.expected_load(site)
-                hints["at_once"] = None if decisions.makes_room_at(host) else True
+                hints["waits_for"] = decisions.making_room_at(host)
             command = _COMMANDS[role](
                 time=round(now_s, 3),
                 site=site,

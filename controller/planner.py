@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from enaam.controller.policies.base import Policy, least_loaded
 from enaam.controller.situation import Hosts, Situation
 from enaam.model.server import Vms
+from enaam.protocols.host import MAX_LEASES
 from enaam.protocols.messages import SitePlan
 
 
@@ -21,11 +22,13 @@ class Decisions:
     def expected_load(self, site: str) -> float:
         return round(min(float(self.now.slot_load[0, self.now.cluster.column[site]]), 1e3), 3)
 
-    def makes_room_at(self, host: str) -> bool:
-        """Whether this plan wakes `host`, or takes a guest off it."""
+    def making_room_at(self, host: str) -> tuple[str, ...]:
+        """The guests that this plan takes off `host`, or `host` itself if the plan wakes it."""
         view, members = self.now.sites[host], self.now.cluster.members
-        leaving = (guest in members and self.hosts.get(guest) != host for guest in view.guests)
-        return view.host is not None or any(leaving)
+        if view.host:
+            return (host,)
+        leaving = (g for g in view.guests if g in members and self.hosts.get(g) != host)
+        return tuple(sorted(leaving))[:MAX_LEASES]
 
     def describe(self) -> dict[str, SitePlan]:
         now = self.now

@@ -50,7 +50,7 @@ class Order(NamedTuple):
     host: str
     until_s: float
     load: float
-    at_once: bool = False
+    waits_for: tuple[str, ...] | None = None
 
 
 class Sleep(NamedTuple):
@@ -210,5 +210,5 @@ class Guest:
             until=order.until_s if order else None,
             load=order.load if order else None,
             urgent=True if order and self.urgent else None,
-            at_once=True if order and order.at_once and kind == "request" else None,
+            waits_for=order.waits_for if order and kind == "request" else None,
         )

@@ -76,8 +76,7 @@ class Host:
             return []  # Nobody waits for the answer, and a refusal would end a lease renewed since.
         if len(self._waiting) < MAX_LEASES:
             # The release or the command that makes room may be just behind this request.
-            wait_s = 0.0 if message.at_once else self._patience_s
-            self._waiting.setdefault(key, (message, now_s + wait_s))
+            self._waiting.setdefault(key, (message, now_s + self._patience_s))
         return []
 
     def advance(self, now_s: float, unavailable: str | None) -> list[HostEffect]:
@@ -90,7 +89,7 @@ class Host:
             reason = unavailable or self._objection(key, request, now_s)
             if reason is None:
                 effects += self._grant(key, request, now_s)
-            elif now_s >= deadline_s:
+            elif now_s >= deadline_s or not self._worth_waiting(request, unavailable):
                 effects.append(self._say("refuse", key, now_s, reason=reason))
             else:
                 continue
@@ -127,6 +126,13 @@ class Host:
             (self.guests() | {request.guest: self._load(request)}).values()
         )
         return f"no room: load would be {pooled:.2f}" if pooled > 1 and not request.urgent else None
+
+    def _worth_waiting(self, request: Handoff, unavailable: str | None) -> bool:
+        if request.waits_for is None:
+            return True
+        if unavailable:
+            return self._site in request.waits_for
+        return not self.guests().keys().isdisjoint(request.waits_for)
 
     def _load(self, request: Handoff) -> float:
         return (request.load or 0.0) * self._shares[request.guest]

@@ -136,7 +136,9 @@ class BsCommand(Command):
     action: Literal["wake", "sleep", "save"]
     host: Id | None = None
     load: Load = Field(0.0, description="The load that the site's users are expected to bring")
-    at_once: bool | None = Field(None, description="Passed on in the request to the host")
+    waits_for: tuple[Id, ...] | None = Field(
+        None, max_length=256, description="Passed on in the request to the host"
+    )
 
 
 class EnergyCommand(Command):
@@ -176,8 +178,11 @@ class Handoff(Message):
     until: Instant | None = None
     load: Load | None = Field(None, description="As a share of the guest's own radio")
     urgent: bool | None = Field(None, description="The guest is losing its radio or its power")
-    at_once: bool | None = Field(
-        None, description="The plan frees no room at the host, so a refusal need not wait for any"
+    waits_for: tuple[Id, ...] | None = Field(
+        None,
+        max_length=256,
+        description="The guests that are to leave the host, and the host if it is to wake. "
+        "A refusal waits a little for these alone or, if this is left out, for anything",
     )
     reason: Text | None = None
 

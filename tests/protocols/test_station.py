@@ -75,8 +75,8 @@ class World:
         self.carry_out(site, self.stations[site].measured(*reading))
 
     def order(self, site):
-        host, at_once = self.random.choice(SITES), self.now_s % 2 == 1
-        order = None if host == site else Order(host, self.clock(site) + 3570, 0.1, at_once)
+        host, waits_for = self.random.choice(SITES), () if self.now_s % 2 else None
+        order = None if host == site else Order(host, self.clock(site) + 3570, 0.1, waits_for)
         self.carry_out(site, self.stations[site].obey(order, self.clock(site)))
 
     def tick(self, site):
@@ -163,16 +163,28 @@ def test_a_host_answers_every_request_and_grants_only_within_range_and_room(own_
         assert own_load + sum(host.guests().values()) <= 1 + 1e-9
 
 
-def test_a_full_host_waits_for_room_unless_asked_to_answer_at_once():
+def answers(host, now_s, unavailable=None):
+    effects = host.advance(now_s, unavailable)
+    return {each.guest: each.kind for each in effects if isinstance(each, Handoff)}
+
+
+@pytest.mark.parametrize(("load", "answer"), [(0.4, "grant"), (0.6, "refuse")])
+def test_a_full_host_waits_only_for_the_guests_that_are_to_leave(load, answer):
     host = host_with(0.5)
     host.receive(request("a", load=0.4), 0.0)
-    host.advance(0.0, None)
-    host.receive(request("b", load=0.4), 1.0)
-    host.receive(request("c", load=0.4, at_once=True), 1.0)
-    assert [(answer.guest, answer.kind) for answer in host.advance(1.0, None)] == [("c", "refuse")]
+    host.receive(request("b", load=load, waits_for=("a",)), 0.0)
+    host.receive(request("c", load=0.4, waits_for=()), 0.0)
+    assert answers(host, 0.0) == {"a": "grant", "c": "refuse"}
     host.receive(request("a").model_copy(update={"kind": "release"}), 2.0)
-    *_, answer = host.advance(2.0, None)
-    assert (answer.guest, answer.kind) == ("b", "grant")
+    assert answers(host, 2.0) == {"b": answer}
+
+
+def test_a_sleeping_host_waits_a_little_unless_the_plan_does_not_wake_it():
+    host = host_with(0.1)
+    for guest, waits_for in (("a", ("h",)), ("b", None), ("c", ())):
+        host.receive(request(guest, waits_for=waits_for), 0.0)
+    assert answers(host, 0.0, "asleep") == {"c": "refuse"}
+    assert answers(host, 6.0, "asleep") == {"a": "refuse", "b": "refuse"}
 
 
 @pytest.mark.parametrize("late", [{"time": 0.0}, {"time": 650.0, "until": 690.0}])
