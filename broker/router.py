@@ -44,7 +44,14 @@ class Router:
     def _search(self, topic: str) -> tuple[Handler, ...]:
         nodes, matched = [self._root], []
         for part in topic.split("/"):
-            matched += [n.children["#"] for n in nodes if "#" in n.children]
-            nodes = [n.children[key] for n in nodes for key in (part, "+") if key in n.children]
+            parents, nodes = nodes, []
+            for parent in parents:
+                children = parent.children
+                if "#" in children:
+                    matched.append(children["#"])
+                if part in children:
+                    nodes.append(children[part])
+                if "+" in children:
+                    nodes.append(children["+"])
         matched += nodes + [n.children["#"] for n in nodes if "#" in n.children]
         return tuple(dict.fromkeys(handler for node in matched for handler in node.handlers))

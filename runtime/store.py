@@ -40,13 +40,15 @@ class FileStore:
             return None
 
     def save(self, name: str, data: bytes) -> None:
-        draft = self.folder / f"{name}.{os.getpid()}.new"
-        with draft.open("wb") as file:
+        # As text, since making `Path`s would take longer than a write to memory.
+        path = f"{self.folder}/{name}"
+        draft = f"{path}.{os.getpid()}.new"
+        with open(draft, "wb") as file:  # noqa: PTH123
             file.write(data)
             if self._durable:
                 file.flush()
                 os.fsync(file.fileno())
-        draft.replace(self.folder / name)
+        os.replace(draft, path)  # noqa: PTH105
         if self._durable:
             folder = os.open(self.folder, os.O_RDONLY)
             try:
