@@ -211,8 +211,11 @@ class Controller(Actor):
                 self.election.site_obeys(telemetry.epoch, now_s)
             if awaited:
                 self._awaited.discard((site, role))
-            elif back and self.election.leading:
-                self._review_s = min(self._review_s, now_s + self.patience_s)
+            elif back:
+                # The next round waits for it again, or its reading would not be learnt.
+                self._awaited = self._readings.awaited(self._round_s)
+                if self.election.leading:
+                    self._review_s = min(self._review_s, now_s + self.patience_s)
 
         return record
 

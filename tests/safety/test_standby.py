@@ -60,6 +60,12 @@ def test_a_standby_takes_over_within_one_slot_with_the_same_forecasts(minute):
     assert shared == {time: unbroken[time] for time in shared}
 
 
+def test_the_round_after_an_agent_returns_waits_for_its_reading():
+    load = [[0.1, 0.1]] * 8 + [[0.4, 0.1]] * 4
+    rig = play(fault("kill", "bs:*", 15, 70), policy=Pair, load=load, steps=12)
+    assert forecasts(rig, FIRST)["2024-06-01T01:30:00Z"][0] == 0.4
+
+
 def test_a_restarted_controller_recalls_its_history():
     rig = play(fault("kill", FIRST, 61, 1), policy=Mindful, load=RISING)
     unbroken = forecasts(play(policy=Mindful, load=RISING), FIRST)
