@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from enaam.agents.agent import Mode, SiteAgent, live, rounded
+from enaam.agents.base import Mode, SiteAgent, live, rounded
 from enaam.agents.devices import DeviceError, RadioDevice
 from enaam.protocols.codec import Rejected
 from enaam.protocols.guest import Order, Sleep, Wake

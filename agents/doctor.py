@@ -9,12 +9,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from enaam.agents.agent import DEVICE_TIMEOUT_S
+from enaam.agents.base import DEVICE_TIMEOUT_S
 from enaam.agents.devices import EnergyReading, ServerReading
 from enaam.agents.drivers.base import Driver, Load, describe, running
 from enaam.agents.equip import drivers_of
-from enaam.agents.guarded import lead_s
 from enaam.agents.locks import is_running
+from enaam.agents.modes import lead_s
 from enaam.broker.access import BrokerAccess
 from enaam.broker.mqtt import MqttBus, check_reachable
 from enaam.model.errors import InputError
@@ -22,7 +22,7 @@ from enaam.protocols.topics import Topics
 from enaam.runtime.clock import Clock
 from enaam.scenario.equipment import Equipment, Kind
 from enaam.scenario.network import Network
-from enaam.scenario.words import count
+from enaam.scenario.notices import count
 
 ECHO_S = 3.0
 _TIME_ERROR = 5

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-from enaam.agents.agent import Mode, SiteAgent, live, rounded
+from enaam.agents.base import Mode, SiteAgent, live, rounded
 from enaam.agents.devices import DeviceError, EnergyDevice, EnergyReading
 from enaam.protocols.messages import EnergyCommand, EnergyTelemetry
 from enaam.runtime.actor import Surroundings

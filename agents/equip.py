@@ -8,9 +8,15 @@ from enaam.agents.deadline import Deadline
 from enaam.agents.devices import EnergyReading, ServerReading
 from enaam.agents.drivers.base import Setting
 from enaam.agents.drivers.registry import build_driver
-from enaam.agents.guarded import GuardedEnergy, GuardedRadio, LiveServer
+from enaam.agents.modes import (
+    GuardedEnergy,
+    GuardedRadio,
+    LiveServer,
+    ShadowEnergy,
+    ShadowRadio,
+    ShadowServer,
+)
 from enaam.agents.radio import RealRadio
-from enaam.agents.shadow import ShadowEnergy, ShadowRadio, ShadowServer
 from enaam.agents.site import Devices
 from enaam.model.server import Vms
 from enaam.runtime.clock import Clock

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-from enaam.agents.agent import Mode, SiteAgent, live, rounded
+from enaam.agents.base import Mode, SiteAgent, live, rounded
 from enaam.agents.devices import DeviceError, ServerDevice
 from enaam.model.server import Vms
 from enaam.protocols.codec import Rejected

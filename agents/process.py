@@ -8,7 +8,7 @@ from functools import partial
 from random import Random
 from typing import Any
 
-from enaam.agents.agent import DEVICE_TIMEOUT_S, Mode, SiteAgent
+from enaam.agents.base import DEVICE_TIMEOUT_S, Mode, SiteAgent
 from enaam.agents.base_station import BaseStation
 from enaam.agents.drivers.base import describe, running
 from enaam.agents.equip import Rig
@@ -16,8 +16,7 @@ from enaam.agents.override import Hold, follow
 from enaam.agents.radio import RealRadio
 from enaam.agents.site import build_agent
 from enaam.broker.access import BrokerAccess
-from enaam.broker.bus import Bus, Handler, Unsubscribe
-from enaam.broker.memory import MemoryBus
+from enaam.broker.bus import Bus, Handler, MemoryBus, Unsubscribe
 from enaam.broker.mqtt import MqttBus
 from enaam.protocols.topics import ROLES, Role, Topics
 from enaam.runtime.actor import Surroundings, offline

@@ -10,8 +10,7 @@ from typing import Any
 
 from enaam.agents.devices import DeviceError, RadioReading
 from enaam.agents.drivers.base import LoadDriver
-from enaam.agents.guarded import GuardedRadio
-from enaam.agents.shadow import ShadowRadio
+from enaam.agents.modes import GuardedRadio, ShadowRadio
 
 
 class RealRadio:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from enaam.agents.agent import Mode, SiteAgent, live
+from enaam.agents.base import Mode, SiteAgent, live
 from enaam.agents.base_station import BaseStation
 from enaam.agents.devices import EnergyDevice, RadioDevice, ServerDevice
 from enaam.agents.energy_manager import EnergyManager

@@ -10,11 +10,11 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from enaam.agents.agent import DEVICE_TIMEOUT_S
+from enaam.agents.base import DEVICE_TIMEOUT_S
 from enaam.agents.deadline import Deadline
 from enaam.agents.drivers.base import EnergyDriver, RadioDriver, describe, running
 from enaam.agents.equip import drivers_of
-from enaam.agents.guarded import WATCH_S, lead_s
+from enaam.agents.modes import WATCH_S, lead_s
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
 from enaam.runtime.supervisor import run_until

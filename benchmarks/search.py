@@ -15,7 +15,7 @@ from enaam.controller.policies.search import (
     work_levels_mb,
 )
 from enaam.model.site import Site
-from enaam.scenario.control import Control
+from enaam.scenario.keys import Control
 
 PROBLEMS = 40
 

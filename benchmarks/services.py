@@ -19,7 +19,7 @@ from hearing import HEADINGS, HISTORY_DAYS, STEP_S, Ear, cells, name_of, speed_f
 # isort: split
 from brokers import mosquitto
 
-from enaam.agents.memory import commission
+from enaam.agents.base import commission
 from enaam.broker.access import BrokerAccess
 from enaam.broker.mqtt import MqttBus
 from enaam.lab.pace import PacedClock

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from common import ENAAM, SHARED, header, row
 
-from enaam.broker.memory import MemoryBus
+from enaam.broker.bus import MemoryBus
 from enaam.broker.packets import encode_publish
 from enaam.lab.simulate import Simulation
 from enaam.lab.trial import Books, Trial

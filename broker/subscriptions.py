@@ -10,8 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
-from enaam.broker.bus import Delivery, Handler, Unsubscribe
-from enaam.broker.router import MAX_CACHED_TOPICS, Router
+from enaam.broker.bus import MAX_CACHED_TOPICS, Delivery, Handler, Router, Unsubscribe
 
 # A broker may also merge the copies. Then an equal message, later than this, is a new one.
 COPIES_WITHIN_S = 1.0

@@ -18,7 +18,7 @@ from rich.text import Text
 from enaam.controller.policies.registry import policy_name
 from enaam.lab.totals import change_of, late_warning
 from enaam.lab.trial import Books, Trial
-from enaam.scenario.words import count
+from enaam.scenario.notices import count
 
 PLAIN_LINES = 12
 REFRESH_S = 0.25

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from enaam.cli import broker, chaos, compare, forecast, live, paper, play, scenario, web
+from enaam.cli import broker, chaos, live, play, scenario, studies, web
 from enaam.model.errors import InputError
 
 app = typer.Typer(
@@ -37,12 +37,12 @@ def options(
 
 app.command()(play.run)
 app.command()(play.simulate)
-app.command()(compare.compare)
+app.command()(studies.compare)
 app.add_typer(broker.app, name="broker")
 app.command(cls=scenario.InitCommand)(scenario.init)
 app.command()(scenario.check)
-app.command()(forecast.forecast)
-app.command()(paper.paper)
+app.command()(studies.forecast)
+app.command()(studies.paper)
 app.command()(chaos.chaos)
 app.command()(web.dashboard)
 app.command()(web.report)

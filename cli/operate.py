@@ -9,8 +9,7 @@ import typer
 
 from enaam.agents import doctor as checks
 from enaam.agents.locks import is_running, lock_path
-from enaam.agents.override import Hold
-from enaam.agents.remote_hold import override_sites
+from enaam.agents.override import Hold, override_sites
 from enaam.broker.access import BrokerAccess
 from enaam.cli.selection import known, open_store, state_folder
 from enaam.model.errors import InputError
@@ -21,7 +20,7 @@ from enaam.runtime.store import FileStore
 from enaam.scenario.equipment import load_equipment
 from enaam.scenario.load_network import load_network
 from enaam.scenario.network import Network
-from enaam.scenario.words import some
+from enaam.scenario.notices import some
 
 
 def override(

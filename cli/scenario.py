@@ -72,8 +72,8 @@ def _doubts_on_drivers(scenario: Path) -> list[str]:
     from enaam.agents.equip import drivers_of
     from enaam.runtime.clock import Clock
     from enaam.scenario.equipment import load_equipment
-    from enaam.scenario.findings import MAX_LISTED_PROBLEMS, Findings
     from enaam.scenario.load_network import load_network
+    from enaam.scenario.notices import MAX_LISTED_PROBLEMS, Findings
 
     network, found, clock = load_network(scenario), Findings(), Clock()
     for site, equipment in load_equipment(scenario, network).items():

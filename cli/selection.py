@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from enaam.model.errors import InputError
-from enaam.runtime.apart import call_apart
+from enaam.runtime.process import call_apart
 from enaam.runtime.store import FileStore
 from enaam.scenario.ids import wire_id
 from enaam.scenario.load_network import load_network
 from enaam.scenario.network import Clusters, Network
-from enaam.scenario.words import quote, some, suggest
+from enaam.scenario.notices import quote, some, suggest
 
 
 def known(kind: str, names: Sequence[str], choices: Sequence[str]) -> list[str]:

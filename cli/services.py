@@ -22,7 +22,7 @@ from enaam.runtime.clock import Clock
 from enaam.scenario.equipment import Equipment, load_equipment
 from enaam.scenario.load_network import load_network
 from enaam.scenario.network import Network
-from enaam.scenario.words import count, some, without_repeats
+from enaam.scenario.notices import count, some, without_repeats
 
 Names = Sequence[str] | None
 

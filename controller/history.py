@@ -9,7 +9,7 @@ import numpy as np
 from enaam.controller.forecast.series import DAY_S
 from enaam.controller.situation import Cluster
 from enaam.runtime.store import Store
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 log = logging.getLogger("enaam")
 

@@ -12,8 +12,8 @@ from enaam.controller.situation import Cluster
 from enaam.model.errors import InputError
 from enaam.runtime.plugins import load_class
 from enaam.scenario.network import Network
+from enaam.scenario.series import Array, Traces
 from enaam.scenario.tariff import Tariff
-from enaam.scenario.traces import Array, Traces
 
 
 @dataclass(frozen=True)

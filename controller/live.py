@@ -17,7 +17,7 @@ from enaam.protocols.messages import Override, Status
 from enaam.protocols.topics import Topics
 from enaam.runtime.actor import Surroundings, offline
 from enaam.runtime.clock import Clock
-from enaam.runtime.crowd import MANY_CONTROLLERS, collect_seldom, plan_in_turn
+from enaam.runtime.process import MANY_CONTROLLERS, collect_seldom, plan_in_turn
 from enaam.runtime.store import Store
 from enaam.runtime.supervisor import run_until, supervise
 

@@ -15,7 +15,7 @@ from enaam.protocols.messages import (
 )
 from enaam.protocols.station import HOST_AUTONOMY_STEPS
 from enaam.protocols.topics import ROLES, Role
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 # A reading counts for this many steps after its own, so that two lost in a row change nothing.
 MAX_AGE_STEPS = 2

@@ -24,7 +24,7 @@ from enaam.protocols.messages import (
 )
 from enaam.protocols.topics import Role
 from enaam.runtime.actor import Actor, Surroundings
-from enaam.scenario.words import count
+from enaam.scenario.notices import count
 
 log = logging.getLogger("enaam")
 

@@ -10,8 +10,8 @@ import numpy as np
 from enaam.controller.forecast.base import Forecaster
 from enaam.model.server import Vms
 from enaam.scenario.network import Network
+from enaam.scenario.series import Array
 from enaam.scenario.tariff import Tariff
-from enaam.scenario.traces import Array
 
 Hosts = Mapping[str, str]
 """The host of each site that sleeps."""

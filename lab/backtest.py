@@ -13,9 +13,9 @@ from enaam.controller.forecast.series import DAY_S, Flags, filled, slot_means
 from enaam.controller.forecast.usual_solar import clear_sky
 from enaam.model.errors import InputError
 from enaam.runtime.plugins import load_class
+from enaam.scenario.notices import count
 from enaam.scenario.scenario import Scenario
-from enaam.scenario.traces import Array
-from enaam.scenario.words import count
+from enaam.scenario.series import Array
 
 Kind = str | type[Forecaster]
 Quantity = Literal["load", "solar"]

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from enaam.agents.memory import commission
+from enaam.agents.base import commission
 from enaam.broker.access import Address, BrokerAccess, login_from
 from enaam.broker.embedded import EmbeddedBroker
 from enaam.broker.mqtt import MqttBus, check_reachable
@@ -34,7 +34,7 @@ from enaam.protocols.messages import FaultNotice
 from enaam.protocols.topics import Topics
 from enaam.runtime.store import FileStore
 from enaam.runtime.supervisor import CRASHED
-from enaam.scenario.words import count
+from enaam.scenario.notices import count
 
 LOG = "agents.log"
 SITE_STATE = "sites"

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from enaam.agents.memory import commission
-from enaam.broker.memory import MemoryBus
+from enaam.agents.base import commission
+from enaam.broker.bus import MemoryBus
 from enaam.controller.kit import Kit
 from enaam.lab.cast import Cast
 from enaam.lab.faults import Part, active, change_times_s

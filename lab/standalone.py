@@ -7,8 +7,8 @@ from pathlib import Path
 from enaam.agents.site import Devices
 from enaam.lab.plant import Plant
 from enaam.lab.wiring import direct, wire
-from enaam.runtime.apart import call_apart
 from enaam.runtime.clock import Clock
+from enaam.runtime.process import call_apart
 from enaam.scenario.scenario import Scenario
 
 

@@ -15,8 +15,8 @@ from enaam.lab.ledger import Ledger
 from enaam.lab.plant import Plant, Row
 from enaam.lab.totals import Totals
 from enaam.protocols.messages import Progress
+from enaam.scenario.notices import without_repeats
 from enaam.scenario.scenario import Scenario
-from enaam.scenario.words import without_repeats
 
 Status = Literal["running", "finished", "stopped", "failed"]
 

@@ -23,8 +23,8 @@ from enaam.lab.remote import RemotePlant
 from enaam.lab.shelf import Shelf
 from enaam.protocols.messages import build_schemas
 from enaam.protocols.topics import Topics
-from enaam.runtime.crowd import MANY_CONTROLLERS, collect_seldom, plan_in_turn
 from enaam.runtime.plugins import load_class
+from enaam.runtime.process import MANY_CONTROLLERS, collect_seldom, plan_in_turn
 from enaam.runtime.store import FileStore
 from enaam.runtime.supervisor import supervise
 from enaam.scenario.network import Network

@@ -21,7 +21,7 @@ from enaam.lab.plant import Plant, Row
 from enaam.lab.trial import Books, Trial
 from enaam.lab.yardstick_models import BatteryRun, RadioStep
 from enaam.scenario.scenario import Scenario
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 NAME = "clairvoyant"
 MAX_SITE_STEPS = 500_000

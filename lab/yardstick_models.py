@@ -13,7 +13,7 @@ from scipy.sparse import coo_array
 
 from enaam.model.site import Site
 from enaam.scenario.network import Network
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 _INFINITY = highspy.kHighsInf
 _WHOLE = 1e-6

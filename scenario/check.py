@@ -6,13 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from enaam.scenario.equipment import load_equipment
-from enaam.scenario.findings import Findings
 from enaam.scenario.load import build_scenario, load_scenario
 from enaam.scenario.network import Network
+from enaam.scenario.notices import Findings, count, some
 from enaam.scenario.scenario import Scenario
 from enaam.scenario.series import DAY_S, local
 from enaam.scenario.settings import read_settings
-from enaam.scenario.words import count, some
 
 _MAX_FILE_FACTS = 40
 

@@ -3,10 +3,9 @@
 import numpy as np
 
 from enaam.scenario.network import Network
-from enaam.scenario.series import DAY_S
+from enaam.scenario.notices import some
+from enaam.scenario.series import DAY_S, Traces
 from enaam.scenario.sources import Sources
-from enaam.scenario.traces import Traces
-from enaam.scenario.words import some
 
 # A panel that faces east or west peaks about an hour from noon, so only more is suspect.
 _MOST_H_FROM_NOON = 1.5

@@ -2,24 +2,29 @@
 
 import csv
 import io
+import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import datetime, timedelta
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from enaam.model.errors import InputError
 from enaam.model.site import Site
-from enaam.scenario import demo, guess
-from enaam.scenario.findings import Findings
+from enaam.model.topology import distance_m, position_m
+from enaam.scenario import demo
 from enaam.scenario.generate import generated_scenario
+from enaam.scenario.hardware import Hardware
 from enaam.scenario.ids import Names
 from enaam.scenario.keys import Settings
 from enaam.scenario.load import build_scenario
+from enaam.scenario.notices import Findings, some
 from enaam.scenario.period import choose_period, count_steps
-from enaam.scenario.presets import Hardware
 from enaam.scenario.readers.assemble import find_files
 from enaam.scenario.readers.rates import read_rates
 from enaam.scenario.readers.site_list import column_naming, scan_site_list
@@ -29,7 +34,6 @@ from enaam.scenario.series import local
 from enaam.scenario.settings import parse_settings, timing_of
 from enaam.scenario.sites import build_site
 from enaam.scenario.sources import shift_days
-from enaam.scenario.words import some
 from enaam.scenario.write import toml_value, write_tables
 
 
@@ -101,16 +105,14 @@ def _guess_from_files(draft: Draft) -> None:
     draft.assume("sites.file", "sites.csv", "MADE-UP positions on a grid. Put in the real ones.")
     place = _first_site(draft) if has_list else _solar_place(draft)
     if place:
-        draft.assume(
-            "timezone", guess.nearest_zone(place), "the nearest zone to the sites. Check it."
-        )
+        draft.assume("timezone", nearest_zone(place), "the nearest zone to the sites. Check it.")
     draft.assume("timezone", "UTC", "no file gives a place.")
     traffic = _traffic(draft) if "traffic" in draft.keys else None
     if traffic and not has_list:
         _invent_sites(draft, traffic.series.names, place)
     sites = _sites(draft, traffic)
-    reason = f"1.5 times the usual distance between sites, and {guess.MAX_RANGE_M} at most."
-    draft.assume("sites.range_m", guess.range_m(sites), reason)
+    reason = f"1.5 times the usual distance between sites, and {MAX_RANGE_M} at most."
+    draft.assume("sites.range_m", range_m(sites), reason)
     if "solar" in draft.keys:
         draft.assume("sites.pv_kwp", 1.0, "for sites whose file gives none.")
     if traffic:
@@ -146,7 +148,7 @@ def _traffic(draft: Draft) -> Traffic | None:
 
 
 def _invent_sites(draft: Draft, names: Sequence[str], place: Site | None) -> None:
-    cities = (city for city in guess.zone_cities() if city.id == draft.keys["timezone"])
+    cities = (city for city in zone_cities() if city.id == draft.keys["timezone"])
     place = place or next(cities, Site("", 0.0, 0.0))
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -197,8 +199,8 @@ def _guess_from_traffic(draft: Draft, traffic: Traffic, sites: Sequence[Site]) -
     if unplaced and not settings.sites.only:
         reason += f" {unplaced:,} of its sites are not in the list, and are left out."
     draft.assume("traffic.unit", traffic.unit, reason)
-    reason = f"the busiest site's busy times fill {guess.BUSY_LOAD:.0%} of a radio."
-    draft.assume("traffic.capacity_per_hour", guess.capacity_per_hour(traffic), reason)
+    reason = f"the busiest site's busy times fill {BUSY_LOAD:.0%} of a radio."
+    draft.assume("traffic.capacity_per_hour", capacity_per_hour(traffic), reason)
     if settings.start is None:
         timing, zone = timing_of(settings, draft.path, Findings()), settings.timezone
         start_s, days = choose_period(traffic.series, traffic.label, timing, zone, settings.days)
@@ -218,3 +220,53 @@ def _shift_rates(draft: Draft) -> None:
             if np.isnan(series.means(times_s, timing.step_s)).any():
                 reason = "the file lacks the run's dates, so its nearest season stands in."
                 draft.assume(f"{table}.shift_days", shift_days(series, times_s), reason)
+
+
+MAX_RANGE_M = 2000
+BUSY_LOAD = 0.8
+
+
+def zone_cities(name: str = "zone.tab") -> list[Site]:
+    """The principal city of each time zone, from the tz database's own table."""
+    table = (files("tzdata") / "zoneinfo" / name).read_text(encoding="utf-8")
+    rows = re.findall(r"^[A-Z,]+\t([+-]\d\d)(\d\d)\d*([+-]\d{3})(\d\d)\d*\t(\S+)", table, re.M)
+    return [Site(row[4], _degrees(*row[:2]), _degrees(*row[2:4])) for row in rows]
+
+
+def _degrees(whole: str, minutes: str) -> float:
+    return math.copysign(abs(int(whole)) + int(minutes) / 60, float(whole))
+
+
+def nearest_zone(site: Site) -> str:
+    """A main zone wins over a minor one, such as Vaduz, if it is about as near and runs alike."""
+    nearest, main = (
+        min(zone_cities(name), key=lambda city: distance_m(city, site))
+        for name in ("zone.tab", "zone1970.tab")
+    )
+    is_near = distance_m(main, site) <= 1.25 * distance_m(nearest, site)
+    return main.id if is_near and _offsets(main.id) == _offsets(nearest.id) else nearest.id
+
+
+def _offsets(zone: str) -> list[timedelta | None]:
+    """Week by week, from 2000 to 2040."""
+    first = datetime(2000, 1, 1, 12, tzinfo=ZoneInfo(zone))
+    return [(first + timedelta(weeks=week)).utcoffset() for week in range(40 * 52)]
+
+
+def range_m(sites: Sequence[Site]) -> int | None:
+    """One and a half times the usual distance to the next mast: on a grid, the eight around."""
+    from scipy.spatial import KDTree
+
+    points = np.unique([position_m(site) for site in sites], axis=0)
+    if len(points) < 2:
+        return None
+    nearest_m = KDTree(points).query(points, k=2)[0][:, 1]
+    return min(math.ceil(1.5 * np.median(nearest_m) / 10) * 10, MAX_RANGE_M)
+
+
+def capacity_per_hour(traffic: Traffic) -> float | None:
+    """The busiest site's 99th percentile fills 80% of a radio. None if loads are given."""
+    if traffic.unit not in ("volume", "rate"):
+        return None
+    busy = np.nanpercentile(traffic.series.values, 99, axis=0).max() * traffic.load_per_value(1.0)
+    return float(f"{busy / BUSY_LOAD:.2g}") or None

@@ -14,9 +14,8 @@ from enaam.scenario.load_network import generated_layout
 from enaam.scenario.period import count_steps
 from enaam.scenario.photovoltaic import Panel, kw_per_kwp, on_panel_w_m2
 from enaam.scenario.scenario import Scenario
-from enaam.scenario.series import DAY_S, Series, clock_s
+from enaam.scenario.series import DAY_S, Array, Series, Traces, clock_s
 from enaam.scenario.tariff import Bands, Tariff
-from enaam.scenario.traces import Array, Traces
 from enaam.scenario.years import TYPICAL_YEAR, in_year
 
 GENERATED_NOTICE = "The traffic is generated, not measured."

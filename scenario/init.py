@@ -11,9 +11,9 @@ from typing import Any
 from enaam.model.errors import InputError
 from enaam.scenario.draft import Draft, complete
 from enaam.scenario.keys import Settings
+from enaam.scenario.notices import quote
 from enaam.scenario.settings import all_keys
 from enaam.scenario.template import render
-from enaam.scenario.words import quote
 from enaam.scenario.write import refuse_existing
 
 

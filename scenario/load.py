@@ -7,15 +7,15 @@ import numpy as np
 
 from enaam.model.errors import InputError
 from enaam.scenario.doubts import doubts, hardware_doubts
-from enaam.scenario.findings import Findings
 from enaam.scenario.generate import GENERATED_NOTICE, generated_scenario
 from enaam.scenario.keys import MAX_DAYS, Settings
 from enaam.scenario.load_network import Layout, read_layout
 from enaam.scenario.network import Network
+from enaam.scenario.notices import Findings
 from enaam.scenario.period import choose_period, count_steps, days_of_traffic
 from enaam.scenario.readers.traffic import Traffic, read_traffic
 from enaam.scenario.scenario import Scenario
-from enaam.scenario.series import DAY_S, MAX_CELLS, local
+from enaam.scenario.series import DAY_S, MAX_CELLS, Array, Traces, local
 from enaam.scenario.settings import read_settings
 from enaam.scenario.sources import (
     Sources,
@@ -26,7 +26,6 @@ from enaam.scenario.sources import (
     tariff_of,
 )
 from enaam.scenario.tariff import Tariff
-from enaam.scenario.traces import Array, Traces
 
 
 def load_scenario(path: Path | None, days: float | None = None) -> Scenario:

@@ -8,19 +8,16 @@ from typing import Any
 
 from enaam.model.site import Site
 from enaam.model.timing import Timing
-from enaam.model.topology import Neighbours, find_neighbours
+from enaam.model.topology import Neighbours, cluster_sites, default_count, find_neighbours
 from enaam.scenario import demo
-from enaam.scenario.clusters import cluster_sites, default_count
-from enaam.scenario.findings import Findings
-from enaam.scenario.hardware import fitted, overlay
+from enaam.scenario.hardware import Hardware, fitted, overlay, paper_hardware
 from enaam.scenario.ids import wire_id
 from enaam.scenario.keys import Settings
 from enaam.scenario.network import Clusters, Network
-from enaam.scenario.presets import Hardware, paper_hardware
+from enaam.scenario.notices import Findings, count, quote
 from enaam.scenario.readers.site_list import read_site_list
 from enaam.scenario.settings import read_settings, timing_of
 from enaam.scenario.sites import build_site, labelled, link_sites, stated_clusters
-from enaam.scenario.words import count, quote
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,13 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
 
 from enaam.model.site import Site
 from enaam.model.timing import Timing
 from enaam.model.topology import Neighbours
-from enaam.scenario.control import Control
+from enaam.scenario.keys import Control, Profile
 
 Clusters = Mapping[str, tuple[str, ...]]
-Profile = Literal["physical", "paper"]
 
 
 @dataclass(frozen=True)

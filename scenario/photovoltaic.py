@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 # The defaults of PVGIS for losses, and of PVWatts version 5 for a standard module.
 SYSTEM_LOSS = 0.14

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from enaam.scenario.network import Network
+from enaam.scenario.series import Traces
 from enaam.scenario.tariff import Tariff
-from enaam.scenario.traces import Traces
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Evenly spaced values, and their means over steps."""
+"""Values over time: series as files give them, and traces on the grid of steps."""
 
 import math
 from dataclasses import dataclass
@@ -6,8 +6,9 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from numpy.typing import NDArray
 
-from enaam.scenario.traces import Array
+Array = NDArray[np.float64]
 
 DAY_S = 86_400.0
 MAX_CELLS = 100_000_000
@@ -62,3 +63,15 @@ def clock_s(times_s: Array, timezone: str) -> Array:
     zone = ZoneInfo(timezone)
     offsets = (datetime.fromtimestamp(time_s, zone).utcoffset() for time_s in times_s.tolist())
     return np.add(times_s, [offset.total_seconds() if offset else 0.0 for offset in offsets])
+
+
+@dataclass(frozen=True)
+class Traces:
+    """One row per step from `start_s` on, one column per site. NaN is a gap."""
+
+    start_s: float
+    load: Array
+    solar_w: Array
+
+    def __len__(self) -> int:
+        return len(self.load)

@@ -12,10 +12,9 @@ from pydantic_core import ErrorDetails
 
 from enaam.model.errors import InputError
 from enaam.model.timing import Timing
-from enaam.scenario.findings import Findings
 from enaam.scenario.keys import VERSION, Settings
+from enaam.scenario.notices import Findings, quote, suggest
 from enaam.scenario.readers.text import read_text
-from enaam.scenario.words import quote, suggest
 
 MAX_TOML_BYTES = 10_000_000
 # Validated by scenario.equipment. It may say where secrets are, so it stays out of results.

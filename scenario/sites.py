@@ -11,8 +11,7 @@ from pydantic import Field, ValidationError
 from enaam.model.errors import InputError
 from enaam.model.site import Site
 from enaam.model.topology import Neighbours, find_neighbours
-from enaam.scenario.findings import Findings
-from enaam.scenario.hardware import fitted, overlay
+from enaam.scenario.hardware import Hardware, fitted, overlay
 from enaam.scenario.ids import clean_name, wire_id
 from enaam.scenario.keys import (
     CAPACITY_PER_HOUR,
@@ -24,11 +23,10 @@ from enaam.scenario.keys import (
     ServerKeys,
     Settings,
 )
-from enaam.scenario.presets import Hardware
+from enaam.scenario.notices import Findings, quote, suggest
 from enaam.scenario.readers.site_columns import TABLES
 from enaam.scenario.readers.site_list import Entry
 from enaam.scenario.settings import explain
-from enaam.scenario.words import quote, suggest
 
 _LINKS = ("solar", "cluster", "neighbours")
 _WORDS = ("grid", "never_sleeps", "radio_preset")

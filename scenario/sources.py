@@ -5,18 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from enaam.model.errors import InputError
-from enaam.scenario.findings import Findings
 from enaam.scenario.ids import Names
 from enaam.scenario.load_network import Layout
+from enaam.scenario.notices import Findings, quote, some
 from enaam.scenario.readers.assemble import span
 from enaam.scenario.readers.rates import Rates, read_rates
 from enaam.scenario.readers.solar import Solar, read_solar
 from enaam.scenario.readers.traffic import Traffic, read_traffic
-from enaam.scenario.series import DAY_S, Series, local
-from enaam.scenario.series_rate import day_ahead_prices, measured_carbon
-from enaam.scenario.tariff import Bands, Rate, Tariff
-from enaam.scenario.traces import Array
-from enaam.scenario.words import quote, some
+from enaam.scenario.series import DAY_S, Array, Series, local
+from enaam.scenario.tariff import Bands, Rate, Tariff, day_ahead_prices, measured_carbon
 from enaam.scenario.years import means_in_any_year
 
 

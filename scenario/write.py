@@ -13,8 +13,7 @@ import numpy as np
 from enaam.model.errors import InputError
 from enaam.model.site import Site
 from enaam.scenario.scenario import Scenario
-from enaam.scenario.series import local
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array, local
 
 _PARTS = ("radio", "server", "battery")
 

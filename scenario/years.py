@@ -4,8 +4,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from enaam.scenario.series import DAY_S, Series
-from enaam.scenario.traces import Array
+from enaam.scenario.series import DAY_S, Array, Series
 
 # A typical year is stored as this one, which has no leap day.
 TYPICAL_YEAR = 2001

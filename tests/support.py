@@ -14,11 +14,11 @@ import pytest
 from enaam.model.site import Site
 from enaam.model.timing import Timing
 from enaam.model.topology import find_clusters, find_neighbours
-from enaam.scenario.control import Control
+from enaam.scenario.keys import Control
 from enaam.scenario.network import Network
 from enaam.scenario.scenario import Scenario
+from enaam.scenario.series import Traces
 from enaam.scenario.tariff import Bands, Tariff
-from enaam.scenario.traces import Traces
 
 ROOT = Path(__file__).resolve().parent.parent
 LAYERS = [

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple, Protocol
 
-from enaam.scenario.control import Control
+from enaam.scenario.keys import Control
 
 Tone = Literal["better", "worse", "same"]
 # No message carries a network's own target, so the dashboard goes by the default.

@@ -5,9 +5,9 @@ label things, and silence is measured in wall time since arrival.
 """
 
 import itertools
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from enaam.protocols.codec import Rejected
 from enaam.protocols.messages import (
@@ -22,7 +22,6 @@ from enaam.protocols.messages import (
     Status,
     Telemetry,
 )
-from enaam.web.feed import Event, Feed
 from enaam.web.savings import Account
 from enaam.web.site import (
     AGENT_NAMES,
@@ -31,6 +30,24 @@ from enaam.web.site import (
     Site,
     count_vms,
 )
+
+MAX_EVENTS = 100
+
+
+class Event(NamedTuple):
+    time_s: float
+    site: str | None
+    text: str
+    reason: str = ""
+
+
+class Feed:
+    """Two queues, so that a large network's decisions cannot push out its faults."""
+
+    def __init__(self) -> None:
+        self.decisions: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self.faults: deque[Event] = deque(maxlen=MAX_EVENTS)
+
 
 MAX_CLUSTERS = 5_000
 MAX_ACTIVE_FAULTS = 1_000

@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from enaam.lab.faults import Fault
 from enaam.lab.ledger import NETWORK, NETWORK_COLUMNS, STEPS, SUMMARY, read_summary, reading
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 MAX_POINTS = 1_100
 CHUNK_ROWS = 50_000

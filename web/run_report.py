@@ -11,8 +11,8 @@ import numpy as np
 from enaam.lab.faults import Fault
 from enaam.lab.ledger import SUMMARY, reading
 from enaam.lab.totals import late_warning
-from enaam.scenario.traces import Array
-from enaam.scenario.words import count
+from enaam.scenario.notices import count
+from enaam.scenario.series import Array
 from enaam.web import answer
 from enaam.web.run_data import (
     Breakdown,

@@ -5,10 +5,9 @@ from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from enaam.scenario.words import count
+from enaam.scenario.notices import count
 from enaam.web import answer
-from enaam.web.feed import Event
-from enaam.web.network import Network
+from enaam.web.network import Event, Network
 from enaam.web.site import AGENT_NAMES, STATES, Site, count_vms
 
 MAX_FAULTS_SHOWN = 10

@@ -21,7 +21,7 @@ from enaam.agents.drivers.base import RadioDriver, Setting, Timeout
 from enaam.model.radio import RadioState
 from enaam.protocols.messages import iso
 from enaam.scenario.keys import Keys
-from enaam.scenario.words import quote
+from enaam.scenario.notices import quote
 
 ASLEEP, AWAKE = "isEnergySaving", "isNotEnergySaving"
 TO_SLEEP, TO_WAKE = "toBeEnergySaving", "toBeNotEnergySaving"

@@ -11,7 +11,7 @@ from enaam.agents.drivers.base import MAX_SHARE, Load, LoadDriver, Setting
 from enaam.agents.drivers.feed import FeedOptions, feed_bus, number, value_in
 from enaam.broker.bus import Delivery
 from enaam.scenario.keys import Positive
-from enaam.scenario.words import quote
+from enaam.scenario.notices import quote
 
 MAX_SAMPLES = 10_000
 

@@ -12,8 +12,8 @@ from enaam.agents.devices import DeviceError
 from enaam.agents.drivers.base import MAX_SHARE, Load, LoadDriver, Setting, Worker
 from enaam.model.errors import InputError
 from enaam.scenario.keys import Keys, Positive
+from enaam.scenario.notices import quote, some
 from enaam.scenario.readers.pm import LOAD_COUNTER, PmReading, read_pm
-from enaam.scenario.words import quote, some
 
 MAX_FILES_PER_READ = 200
 MAX_CELLS = 10_000

@@ -15,8 +15,8 @@ from enaam.agents.drivers.base import (
 )
 from enaam.model.errors import InputError
 from enaam.scenario.equipment import Choice, Kind
+from enaam.scenario.notices import quote, suggest
 from enaam.scenario.settings import explain
-from enaam.scenario.words import quote, suggest
 
 ENTRY_POINTS = "enaam.drivers"
 

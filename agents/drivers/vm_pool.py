@@ -12,7 +12,7 @@ from enaam.agents.devices import DeviceError, ServerReading
 from enaam.agents.drivers.base import ServerDriver, Setting, Timeout, Worker
 from enaam.model.server import Vms
 from enaam.scenario.keys import Keys, Positive
-from enaam.scenario.words import quote
+from enaam.scenario.notices import quote
 
 DEFAULT_PERIOD_US = 100_000
 LEAST_QUOTA_US = 1000

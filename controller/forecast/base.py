@@ -7,7 +7,7 @@ from typing import Literal
 
 from enaam.model.site import Site
 from enaam.model.timing import Timing
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 
 def _say_nothing(line: str) -> None:

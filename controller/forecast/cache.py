@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 FORMAT = 1
 MAX_FILES = 4096  # of about 2.5 kB each

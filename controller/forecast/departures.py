@@ -11,7 +11,7 @@ import numpy as np
 
 from enaam.controller.forecast.base import ForecastTask
 from enaam.controller.forecast.series import DAY_S, HOUR_S, Flags, Index
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 _SPANS_S = (HOUR_S / 2, 2 * HOUR_S, 8 * HOUR_S, 32 * HOUR_S)
 _MEANS = 1 + len(_SPANS_S)  # The first is the latest reading.

@@ -15,8 +15,8 @@ from enaam.controller.forecast import cache
 from enaam.controller.forecast.base import CannotFitError, Forecaster, ForecastTask
 from enaam.controller.forecast.series import DAY_S, Recent, clean, filled, slot_means
 from enaam.controller.forecast.simple import Seasonal
-from enaam.scenario.traces import Array
-from enaam.scenario.words import count
+from enaam.scenario.notices import count
+from enaam.scenario.series import Array
 
 MIN_HISTORY_DAYS = 2
 _UNITS = 4

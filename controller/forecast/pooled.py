@@ -17,7 +17,7 @@ from enaam.controller.forecast.spread import Noise, Shape, unrest_kept
 from enaam.controller.forecast.usual import Usual
 from enaam.controller.forecast.usual_load import UsualLoad
 from enaam.controller.forecast.usual_solar import UsualSolar
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 _REPLAYED_DAYS = 56  # Older history would have faded by the end.
 _REHEARSED_DAYS = 10  # History before these teaches the usual curve alone, which is quick.

@@ -8,7 +8,7 @@ from enaam.controller.forecast.lstm import Lstm
 from enaam.controller.forecast.pooled import Pooled
 from enaam.controller.forecast.simple import Last, Seasonal, Yesterday
 from enaam.model.errors import InputError
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 _BUILT_IN: dict[str, type[Forecaster]] = {
     "last": Last,

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from enaam.controller.forecast.base import ForecastTask
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 Flags = NDArray[np.bool_]
 Index = NDArray[np.int64]

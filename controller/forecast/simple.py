@@ -6,7 +6,7 @@ import numpy as np
 
 from enaam.controller.forecast.base import Forecaster, ForecastTask
 from enaam.controller.forecast.series import DAY_S, HOUR_S, Index, clean, clock_s, filled, mean_over
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 _MEMORY_DAYS = 14
 _DEPARTURE_FADES_S = 3 * HOUR_S

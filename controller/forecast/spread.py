@@ -8,7 +8,7 @@ import numpy as np
 
 from enaam.controller.forecast.base import ForecastTask
 from enaam.controller.forecast.series import DAY_S, HOUR_S, around_the_clock
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 _PRIOR_NOISE = 0.15
 _MIN_NOISE = 0.005

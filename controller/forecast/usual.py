@@ -7,7 +7,7 @@ import numpy as np
 
 from enaam.controller.forecast.base import ForecastTask
 from enaam.controller.forecast.series import DAY_S, Flags, Index, clock_s
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 
 class Usual(ABC):

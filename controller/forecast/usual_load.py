@@ -9,7 +9,7 @@ import numpy as np
 from enaam.controller.forecast.base import ForecastTask
 from enaam.controller.forecast.series import HOUR_S, Flags, around_the_clock
 from enaam.controller.forecast.usual import Usual
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 _OFFSET = 0.02  # Keeps the logarithm of an idle radio finite.
 _UNKNOWN_LOAD = 0.3

@@ -17,8 +17,8 @@ import numpy as np
 
 from enaam.model.server import Vms
 from enaam.model.site import Site
-from enaam.scenario.control import Control
-from enaam.scenario.traces import Array
+from enaam.scenario.keys import Control
+from enaam.scenario.series import Array
 
 BATTERY_LEVELS = 200
 

@@ -12,11 +12,11 @@ from enaam.model.server import NO_SERVER, Server
 from enaam.model.site import Site
 from enaam.model.timing import Timing
 from enaam.model.topology import EARTH_RADIUS_M, find_neighbours
-from enaam.scenario.control import Control
+from enaam.scenario.keys import Control
 from enaam.scenario.network import Network
 from enaam.scenario.scenario import Scenario
+from enaam.scenario.series import Array, Traces
 from enaam.scenario.tariff import Bands, Tariff
-from enaam.scenario.traces import Array, Traces
 
 FAULT_STEPS = 14
 """Every random fault has ended after this many steps."""

@@ -21,12 +21,12 @@ from enaam.lab.paper.forecasts import (
 from enaam.lab.simulate import simulate
 from enaam.lab.trial import Books, Trial
 from enaam.model.site import Site
-from enaam.scenario.control import Control
+from enaam.scenario.hardware import paper_hardware
+from enaam.scenario.keys import Control
 from enaam.scenario.network import Network
-from enaam.scenario.presets import paper_hardware
 from enaam.scenario.scenario import Scenario
+from enaam.scenario.series import Array, Traces
 from enaam.scenario.tariff import Bands, Tariff
-from enaam.scenario.traces import Array, Traces
 
 _HARDWARE = paper_hardware(TIMING.slot_h)
 _TARIFF = Tariff("EUR", Bands({"00:00": 0.0}, "UTC"))  # The paper has no prices.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 SLOT_S = 1800.0
 SLOTS = 48

@@ -12,8 +12,7 @@ from enaam.lab.backtest import Quantity, score
 from enaam.lab.paper.day import SLOT_S, SLOTS, Profiles
 from enaam.model.site import Site
 from enaam.model.timing import Timing
-from enaam.scenario.series import DAY_S
-from enaam.scenario.traces import Array
+from enaam.scenario.series import DAY_S, Array
 
 TIMING = Timing(1_717_200_000.0, SLOT_S, SLOT_S)  # From 2024-06-01 00:00 UTC.
 HORIZON_SLOTS = 3

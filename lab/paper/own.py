@@ -9,11 +9,10 @@ import numpy as np
 
 from enaam.lab.paper.day import MAX_PROFILES, Profiles, on_slots
 from enaam.model.errors import InputError
-from enaam.scenario.findings import Findings
 from enaam.scenario.keys import FileKeys
+from enaam.scenario.notices import Findings, quote
 from enaam.scenario.readers.cells import Numbers, bare_key, is_number
 from enaam.scenario.readers.table import Row, open_table
-from enaam.scenario.words import quote
 
 _ROWS = (24, 48, 72, 96, 144, 288, 1440)
 _TIME_HEADERS = {"index", "hour", "time", "slot", "minute"}

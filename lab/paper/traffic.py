@@ -10,13 +10,11 @@ import numpy as np
 from enaam.lab.paper.day import MAX_PROFILES, SLOT_S, SLOTS, Profiles
 from enaam.lab.paper.xmeans import xmeans
 from enaam.model.errors import InputError
-from enaam.scenario.findings import Findings
 from enaam.scenario.keys import MAX_DAYS, TrafficKeys
 from enaam.scenario.load import load_scenario
+from enaam.scenario.notices import Findings, quote
 from enaam.scenario.readers.traffic import read_traffic
-from enaam.scenario.series import DAY_S, MAX_CELLS, Series, clock_s
-from enaam.scenario.traces import Array
-from enaam.scenario.words import quote
+from enaam.scenario.series import DAY_S, MAX_CELLS, Array, Series, clock_s
 
 FEW_SITES = 8
 LONGEST_ROW_S = 4 * 3600

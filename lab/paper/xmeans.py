@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 Labels = NDArray[np.int64]
 # With fewer points, a split has one degree of freedom left for its variance and always wins.

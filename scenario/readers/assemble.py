@@ -8,11 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from enaam.model.errors import InputError
+from enaam.scenario.notices import count, quote
 from enaam.scenario.readers.clock import Source, place_rows
 from enaam.scenario.readers.readings import Indices, Readings
-from enaam.scenario.series import MAX_CELLS, Series, local
-from enaam.scenario.traces import Array
-from enaam.scenario.words import count, quote
+from enaam.scenario.series import MAX_CELLS, Array, Series, local
 
 MAX_FILES = 20_000
 MAX_FILLED_SHARE = 0.1

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from enaam.scenario.words import quote
+from enaam.scenario.notices import quote
 
 _MISSING = {"", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "n/e", "nan", "nil", "null"}
 _MISSING |= {"none", "#n/a", "#na", "\\n"}

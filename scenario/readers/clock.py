@@ -7,14 +7,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from enaam.model.errors import InputError
-from enaam.scenario.findings import Findings
 from enaam.scenario.keys import SeriesKeys
+from enaam.scenario.notices import Findings, quote
 from enaam.scenario.readers.readings import Indices, Readings
 from enaam.scenario.readers.shape import names_end
 from enaam.scenario.readers.times import is_day_first, utc_candidates_s, zone_in_header
-from enaam.scenario.series import DAY_S
-from enaam.scenario.traces import Array
-from enaam.scenario.words import quote
+from enaam.scenario.series import DAY_S, Array
 from enaam.scenario.years import TYPICAL_YEAR
 
 # A logger may stamp a row this share of its length early or late.

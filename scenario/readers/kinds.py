@@ -3,9 +3,9 @@
 import re
 
 from enaam.model.errors import InputError
+from enaam.scenario.notices import quote
 from enaam.scenario.readers.cells import words
 from enaam.scenario.readers.shape import Shape
-from enaam.scenario.words import quote
 
 # For each table: what it holds, and the headings that can hardly be anything else.
 _KINDS = {

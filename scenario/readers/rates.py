@@ -7,8 +7,8 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from enaam.model.errors import InputError
-from enaam.scenario.findings import Findings
 from enaam.scenario.keys import PriceKeys, RateKeys
+from enaam.scenario.notices import Findings, quote
 from enaam.scenario.readers.assemble import assemble, fill_gaps, find_files, label_of, merge, span
 from enaam.scenario.readers.cells import words
 from enaam.scenario.readers.clock import Source
@@ -17,7 +17,6 @@ from enaam.scenario.readers.readings import read_rows
 from enaam.scenario.readers.shape import Shape, find_shape
 from enaam.scenario.readers.table import open_table
 from enaam.scenario.series import DAY_S, Series
-from enaam.scenario.words import quote
 
 # Best first. Life-cycle intensity counts what building and fuelling the plants emits, too.
 _WANTED = {

@@ -10,14 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from enaam.model.errors import InputError
-from enaam.scenario.findings import Findings
 from enaam.scenario.ids import clean_name
+from enaam.scenario.notices import Findings, quote, some
 from enaam.scenario.readers.cells import Numbers, is_number
 from enaam.scenario.readers.shape import Shape
 from enaam.scenario.readers.times import Stamp, parse_stamp
-from enaam.scenario.series import MAX_CELLS
-from enaam.scenario.traces import Array
-from enaam.scenario.words import quote, some
+from enaam.scenario.series import MAX_CELLS, Array
 
 Indices = NDArray[np.int64]
 MAX_ROWS = 20_000_000

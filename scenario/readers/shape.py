@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from operator import itemgetter
 
 from enaam.model.errors import InputError
+from enaam.scenario.notices import quote, some
 from enaam.scenario.readers.cells import find_column, is_missing, is_number, words
 from enaam.scenario.readers.table import Table
 from enaam.scenario.readers.times import parse_stamp
-from enaam.scenario.words import quote, some
 from enaam.scenario.years import TYPICAL_YEAR
 
 _TIME_WORD = re.compile(

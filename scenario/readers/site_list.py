@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from enaam.model.errors import InputError
-from enaam.scenario.findings import Findings
 from enaam.scenario.ids import Names, clean_name
 from enaam.scenario.keys import SitesKeys
+from enaam.scenario.notices import Findings, quote, some
 from enaam.scenario.readers.cells import Numbers, find_column, is_missing, is_number, key
 from enaam.scenario.readers.site_columns import setting_of, unused_notice
 from enaam.scenario.readers.table import Table, open_table, table_of
 from enaam.scenario.readers.text import first_character, read_json
-from enaam.scenario.words import quote, some
 
 MAX_SITES = 20_000
 SITE_HEADERS = (

@@ -11,9 +11,9 @@ import numpy as np
 
 from enaam.model.errors import InputError
 from enaam.model.site import Site
-from enaam.scenario.findings import Findings
 from enaam.scenario.ids import Names
 from enaam.scenario.keys import SolarKeys
+from enaam.scenario.notices import Findings, quote, some
 from enaam.scenario.photovoltaic import SYSTEM_LOSS, Panel, kw_per_kwp, on_panel_w_m2
 from enaam.scenario.readers.assemble import assemble, fill_gaps, find_files, label_of, merge, span
 from enaam.scenario.readers.cells import find_column, words
@@ -24,9 +24,7 @@ from enaam.scenario.readers.shape import Shape
 from enaam.scenario.readers.site_list import SITE_HEADERS
 from enaam.scenario.readers.traffic import find_site_column, wide_columns
 from enaam.scenario.readers.weather import Origin, open_solar
-from enaam.scenario.series import Series
-from enaam.scenario.traces import Array
-from enaam.scenario.words import quote, some
+from enaam.scenario.series import Array, Series
 
 # In an hour the sun moves 15 degrees, so beyond half of that a file's noon is another hour.
 _FAR_DEG = 7.5

@@ -9,12 +9,11 @@ from itertools import islice
 from pathlib import Path
 
 from enaam.model.errors import InputError
-from enaam.scenario.findings import Findings
 from enaam.scenario.keys import FileKeys
+from enaam.scenario.notices import Findings, quote, some
 from enaam.scenario.readers.cells import Numbers, find_column, key
 from enaam.scenario.readers.text import MAX_FILE_BYTES, detect_encoding, read_lines, workbook_parts
 from enaam.scenario.readers.workbook import workbook_rows
-from enaam.scenario.words import quote, some
 
 Row = tuple[int, list[str]]
 _HEAD_ROWS = 400

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from enaam.model.errors import InputError
-from enaam.scenario.findings import Findings
+from enaam.scenario.notices import Findings
 
 MAX_FILE_BYTES = 2_000_000_000
 MAX_JSON_BYTES = 100_000_000

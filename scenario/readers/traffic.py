@@ -10,9 +10,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from enaam.model.errors import InputError
-from enaam.scenario.findings import Findings
 from enaam.scenario.ids import Names, clean_name
 from enaam.scenario.keys import TrafficKeys
+from enaam.scenario.notices import Findings, count, quote, some
 from enaam.scenario.readers.assemble import assemble, fill_gaps, find_files, label_of, merge, span
 from enaam.scenario.readers.cells import find_column, is_number, key
 from enaam.scenario.readers.clock import Source
@@ -24,7 +24,6 @@ from enaam.scenario.readers.site_list import SITE_HEADERS
 from enaam.scenario.readers.table import open_table
 from enaam.scenario.readers.text import first_character
 from enaam.scenario.series import Series, local
-from enaam.scenario.words import count, quote, some
 
 _RATE = re.compile(r"[kmgt]?(bps|bit/s|b/s)\b|\berl(ang)?s?\b|throughput")
 _LOAD = re.compile(r"\b(load|utili[sz]ation|util|usage|auslastung|prb\w*)\b")

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from enaam.model.errors import InputError
-from enaam.scenario.findings import Findings
 from enaam.scenario.keys import SolarKeys
+from enaam.scenario.notices import Findings
 from enaam.scenario.readers.cells import Numbers, is_number, key
 from enaam.scenario.readers.shape import Shape, find_shape
 from enaam.scenario.readers.table import Row, Table, open_table, table_of

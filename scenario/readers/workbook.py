@@ -7,9 +7,8 @@ from datetime import date, datetime, time, timedelta
 from pathlib import Path
 
 from enaam.model.errors import InputError
-from enaam.scenario.findings import Findings
+from enaam.scenario.notices import Findings, quote, some
 from enaam.scenario.readers.text import too_large, workbook_parts
-from enaam.scenario.words import quote, some
 
 MAX_WORKBOOK_BYTES = 200_000_000
 MAX_SHEET_CELLS = 10_000_000

@@ -8,7 +8,7 @@ import pytest
 from support import START_S, network_of, row_of_sites, scenario_of
 
 import enaam
-from enaam.broker.memory import MemoryBus
+from enaam.broker.bus import MemoryBus
 from enaam.controller.policies.registry import NAMES
 from enaam.lab.faults import Fault
 from enaam.lab.simulate import Simulation

@@ -9,7 +9,7 @@ from enaam.controller.policies.search import BATTERY_LEVELS, Problem, search, wo
 from enaam.model.battery import Battery
 from enaam.model.server import Server
 from enaam.model.site import Site
-from enaam.scenario.control import Control
+from enaam.scenario.keys import Control
 
 
 def problem(load, site=None, vm_count=27, battery_wh=1000, grid=True, solar_w=0.0, **control):

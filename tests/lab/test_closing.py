@@ -3,7 +3,7 @@ import re
 import pytest
 from support import network_of, row_of_sites, scenario_of
 
-from enaam.cli import compare
+from enaam.cli import studies as compare
 from enaam.cli.display import Display
 from enaam.lab.api import Result
 from enaam.lab.simulate import simulate

@@ -12,9 +12,9 @@ from brokers import mosquitto
 from live.stand_ins import RADIO_OPTIONS, Gx, Radio, domain_xml, gx, inverter, pm_text
 from support import network_of, row_of_sites
 
+from enaam.agents.base import commission
 from enaam.agents.drivers.base import Setting
 from enaam.agents.drivers.registry import build_driver
-from enaam.agents.memory import commission
 from enaam.broker.access import BrokerAccess
 from enaam.broker.mqtt import MqttBus
 from enaam.protocols.topics import Topics

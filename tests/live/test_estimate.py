@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import network_of, row_of_sites, scenario_of
 
-from enaam.broker.memory import MemoryBus
+from enaam.broker.bus import MemoryBus
 from enaam.controller.estimate import Estimate, Heard
 from enaam.controller.savings import Savings
 from enaam.lab.simulate import Simulation, simulate

@@ -7,7 +7,7 @@ from live.mast import TOPICS, write_scenario
 from live.stand_ins import eventually
 from support import free_port
 
-from enaam.agents import remote_hold
+from enaam.agents import override as remote_hold
 from enaam.agents.doctor import check_access
 from enaam.agents.override import Hold, follow
 from enaam.broker.access import PASSWORD_FILE, USER, BrokerAccess

@@ -15,10 +15,9 @@ from support import shared
 from enaam.agents.deadline import Deadline
 from enaam.agents.devices import DeviceError, RadioReading
 from enaam.agents.drivers.base import running
-from enaam.agents.guarded import GuardedRadio
 from enaam.agents.locks import exclusive
+from enaam.agents.modes import GuardedRadio, ShadowRadio
 from enaam.agents.radio import RealRadio
-from enaam.agents.shadow import ShadowRadio
 from enaam.agents.watchdog import Watch, run_watchdog
 from enaam.broker.access import BrokerAccess
 from enaam.broker.mqtt import MqttBus

@@ -9,8 +9,8 @@ from enaam.controller.kit import prepare
 from enaam.controller.situation import SiteView, Situation
 from enaam.lab.simulate import simulate
 from enaam.lab.trial import Trial
+from enaam.scenario.series import Traces
 from enaam.scenario.tariff import Bands, Tariff
-from enaam.scenario.traces import Traces
 
 TARIFF = Tariff("EUR", Bands({"00:00": 0.15, "08:00": 0.30, "20:00": 0.15}, "UTC"))
 

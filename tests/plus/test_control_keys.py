@@ -9,8 +9,8 @@ from enaam.controller.forecast.simple import Yesterday
 from enaam.controller.planner import decide
 from enaam.lab.trial import Trial
 from enaam.model.errors import InputError
-from enaam.scenario.control import Control
 from enaam.scenario.generate import generated_scenario
+from enaam.scenario.keys import Control
 from enaam.scenario.load import load_scenario
 from enaam.scenario.tariff import Bands, Tariff
 from enaam.scenario.write import write_scenario

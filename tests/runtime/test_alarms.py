@@ -1,8 +1,7 @@
 import asyncio
 from random import Random
 
-from enaam.runtime.alarms import MAX_WAIT_S, RINGS_PER_TURN
-from enaam.runtime.clock import VirtualClock, run_virtual
+from enaam.runtime.clock import MAX_WAIT_S, RINGS_PER_TURN, VirtualClock, run_virtual
 
 
 def rung(arrange, for_s):

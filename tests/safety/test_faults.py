@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from safety.stage import Pair, fault, play, radio, rows, said
 from support import ROOT, network_of, row_of_sites
 
-from enaam.broker.memory import MemoryBus
+from enaam.broker.bus import MemoryBus
 from enaam.lab.chaos.mix import random_faults
 from enaam.lab.faults import Kind, Part, dump_faults, load_faults, parts_of
 from enaam.lab.impair import impaired, pausable

@@ -7,7 +7,7 @@ from live.mast import ended, started
 from enaam.broker.access import BrokerAccess
 from enaam.broker.mqtt import MqttBus
 from enaam.runtime.clock import Clock
-from enaam.runtime.crowd import MANY_CONTROLLERS
+from enaam.runtime.process import MANY_CONTROLLERS
 from enaam.scenario.generate import generated_scenario
 from enaam.scenario.write import write_scenario
 

@@ -9,7 +9,7 @@ from enaam.cli.main import app
 from enaam.model.errors import InputError
 from enaam.model.site import Site
 from enaam.scenario.check import check_scenario
-from enaam.scenario.guess import nearest_zone
+from enaam.scenario.draft import nearest_zone
 from enaam.scenario.init import init_scenario
 from enaam.scenario.load import load_scenario
 

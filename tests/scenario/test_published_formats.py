@@ -11,9 +11,9 @@ import pytest
 from support import shared
 
 from enaam.model.site import Site
-from enaam.scenario.findings import Findings
 from enaam.scenario.keys import PriceKeys, RateKeys, SolarKeys, TrafficKeys
 from enaam.scenario.load_network import load_network
+from enaam.scenario.notices import Findings
 from enaam.scenario.readers.pm import read_pm
 from enaam.scenario.readers.rates import read_rates
 from enaam.scenario.readers.solar import read_solar

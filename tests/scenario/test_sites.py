@@ -9,10 +9,9 @@ from enaam.model.battery import NO_BATTERY
 from enaam.model.errors import InputError
 from enaam.model.radio import Radio
 from enaam.model.server import NO_SERVER
-from enaam.model.topology import find_neighbours
+from enaam.model.topology import cluster_sites, find_neighbours
 from enaam.protocols.topics import ID_PATTERN
 from enaam.scenario.check import check_scenario
-from enaam.scenario.clusters import cluster_sites
 from enaam.scenario.demo import grid_sites
 from enaam.scenario.ids import clean_name, wire_id
 from enaam.scenario.load_network import load_network

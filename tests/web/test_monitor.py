@@ -13,7 +13,8 @@ from enaam.broker.bus import Delivery
 from enaam.protocols import messages as m
 from enaam.protocols.codec import encode
 from enaam.protocols.topics import Topics
-from enaam.web import feed, monitor, site, views
+from enaam.web import monitor, site, views
+from enaam.web import network as feed
 from enaam.web.metrics import Snapshot
 
 STEP_WALL_S = 10.0

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from enaam.model.battery import Battery
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 # Worths between the prices, which a mean over several outcomes needs.
 _EXTRA_WORTHS = 12

@@ -7,7 +7,7 @@ import numpy as np
 
 from enaam.controller.policies.plus.costs import spreads_above
 from enaam.controller.situation import Cluster, Situation
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 TAIL_LEVEL = 0.95
 _TAIL_SPREADS = spreads_above(1 - TAIL_LEVEL)

@@ -6,7 +6,7 @@ import numpy as np
 
 from enaam.controller.policies.plus.battery import BatteryPlan, plan_batteries
 from enaam.controller.situation import Cluster, Situation
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 AHEAD_S = 86_400
 REPLAN_S = 1800

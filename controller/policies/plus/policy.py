@@ -15,7 +15,7 @@ from enaam.controller.policies.plus.radios import Radios
 from enaam.controller.policies.plus.service import Service
 from enaam.controller.situation import Cluster, Hosts, Situation
 from enaam.model.server import Vms
-from enaam.scenario.traces import Array
+from enaam.scenario.series import Array
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

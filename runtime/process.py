@@ -1,13 +1,30 @@
-"""Call a function in a process of its own, so that what it imports does not stay in this one."""
+"""Processes: settings for one that runs many actors, and calls made in a child process."""
 
+import asyncio
+import gc
 import importlib
 import os
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from enaam.model.errors import InputError
+
+MANY_CONTROLLERS = 20
+
+
+def plan_in_turn() -> None:
+    """For many controllers. More threads than one would only fight for the interpreter."""
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(1))
+
+
+def collect_seldom() -> None:
+    """Call once the actors are built. A collection over all of that would make a round late."""
+    gc.freeze()
+    # A round makes and frees many objects at once. Frequent collections would find no garbage.
+    gc.set_threshold(100_000)
 
 
 def call_apart(spec: str, *arguments: Any) -> Any:

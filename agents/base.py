@@ -1,19 +1,50 @@
-"""What a site's three agents share: a reading each step, fenced commands and a safe state."""
+"""What a site's three agents share: saved state, readings, fenced commands and a safe state."""
 
 import asyncio
 from abc import abstractmethod
 from collections.abc import Awaitable, Callable
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from enaam.agents.devices import DeviceError
-from enaam.agents.memory import COMMISSIONED, Memory
 from enaam.protocols.codec import Rejected
 from enaam.protocols.fence import Fence
+from enaam.protocols.host import Grant
 from enaam.protocols.messages import Command, Telemetry
-from enaam.protocols.topics import Role
+from enaam.protocols.topics import ROLES, Role
 from enaam.runtime.actor import Actor, Surroundings
+from enaam.runtime.store import Store
+
+
+class Memory(BaseModel):
+    """`grants` is None when they are not known, which is not the same as there being none."""
+
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    version: Literal[1] = 1
+    epoch: int = 0
+    grants: dict[str, Grant] | None = None
+
+    @classmethod
+    def load(cls, store: Store, site: str, role: str) -> "Memory":
+        try:
+            return cls.model_validate_json(store.load(f"{site}.{role}.json") or b"")
+        except ValidationError:
+            return cls()
+
+    def save(self, store: Store, site: str, role: str) -> None:
+        store.save(f"{site}.{role}.json", self.model_dump_json().encode())
+
+
+COMMISSIONED = Memory(grants={})
+
+
+def commission(store: Store, site: str) -> None:
+    """Record that a site has never obeyed a command or granted a lease, so it need not wait."""
+    for role in ROLES:
+        COMMISSIONED.save(store, site, role)
+
 
 DEVICE_TIMEOUT_S = 60.0
 
