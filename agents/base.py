@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from enaam.agents.devices import DeviceError
 from enaam.protocols.codec import Rejected
 from enaam.protocols.fence import Fence
-from enaam.protocols.host import Grant
+from enaam.protocols.handoff.host import Grant
 from enaam.protocols.messages import Command, Telemetry
 from enaam.protocols.topics import ROLES, Role
 from enaam.runtime.actor import Actor, Surroundings

@@ -6,10 +6,10 @@ from typing import Any
 from enaam.agents.base import Mode, SiteAgent, live, rounded
 from enaam.agents.devices import DeviceError, RadioDevice
 from enaam.protocols.codec import Rejected
-from enaam.protocols.guest import Order, Sleep, Wake
-from enaam.protocols.host import Save
+from enaam.protocols.handoff.guest import Order, Sleep, Wake
+from enaam.protocols.handoff.host import Save
+from enaam.protocols.handoff.station import Effect, Station
 from enaam.protocols.messages import BsCommand, BsTelemetry, EnergyTelemetry, Handoff
-from enaam.protocols.station import Effect, Station
 from enaam.runtime.actor import Surroundings
 
 

@@ -17,7 +17,7 @@ from common import header, row
 
 from enaam.controller.policies.plus.battery import plan_batteries
 from enaam.model.battery import Battery
-from enaam.scenario.generate import generated_scenario
+from enaam.scenario.synthetic.generate import generated_scenario
 
 EMHASS = "emhass==0.18.7"
 SITES, STEPS, HOURS = 18, 48, 0.5  # A controller on a grid plans for about this many sites.

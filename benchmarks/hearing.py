@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import bare
 
-from enaam.lab.pace import MOST_WALL_SHARE, PacedClock
+from enaam.lab.run.pace import MOST_WALL_SHARE, PacedClock
 from enaam.scenario.network import Network
 
 STEP_S = 600

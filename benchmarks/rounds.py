@@ -19,12 +19,12 @@ from hearing import HEADINGS, HISTORY_DAYS, STEP_S, Ear, cells, name_of, speed_f
 # isort: split
 from brokers import mosquitto
 
-from enaam.broker.mqtt import MqttBus
-from enaam.lab.run import SITE_STATE, Run, Setting
+from enaam.broker.client.mqtt import MqttBus
+from enaam.lab.run.runner import SITE_STATE, Run, Setting
 from enaam.lab.trial import Trial
 from enaam.model.site import Site
 from enaam.model.topology import distance_m
-from enaam.scenario.generate import generated_scenario
+from enaam.scenario.synthetic.generate import generated_scenario
 
 CASES = ("grid:25", "grid:250", "grid:1000", "real:5840", "grid:10000")
 POSITIONS = SHARED / "formats/sites/aggregated_bs_data-LTE.csv"

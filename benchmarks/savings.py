@@ -21,7 +21,7 @@ import pandas as pd
 
 from enaam.lab.simulate import simulate
 from enaam.lab.trial import Trial
-from enaam.scenario.load import load_scenario
+from enaam.scenario.loading.load import load_scenario
 
 PARTS = ("milan", "other", "curve")
 TARGETS = (0.99, 0.9925, 0.9975, 0.999)  # The default, 0.995, is in `milan`.

@@ -7,7 +7,7 @@ from random import Random
 
 from common import header, row
 
-from enaam.controller.policies.search import (
+from enaam.controller.policies.paper.search import (
     BATTERY_LEVELS,
     Choice,
     Problem,

@@ -20,20 +20,21 @@ from hearing import HEADINGS, HISTORY_DAYS, STEP_S, Ear, cells, name_of, speed_f
 from brokers import mosquitto
 
 from enaam.agents.base import commission
-from enaam.broker.access import BrokerAccess
-from enaam.broker.mqtt import MqttBus
-from enaam.lab.pace import PacedClock
+from enaam.broker.client.access import BrokerAccess
+from enaam.broker.client.mqtt import MqttBus
+from enaam.lab.run.pace import PacedClock
 from enaam.runtime.store import FileStore
-from enaam.scenario.generate import generated_scenario
-from enaam.scenario.load_network import load_network
-from enaam.scenario.write import write_scenario
+from enaam.scenario.loading.network import load_network
+from enaam.scenario.synthetic.generate import generated_scenario
+from enaam.scenario.synthetic.write import write_scenario
 
 SITES = 1000
 # Slower than `rounds`, since the gateway flushes each lease to disk, in mid-step too.
 MINUTE_S = 20.0
 # The real commands, on the clock of a sped-up run.
 PACED = (
-    "import sys; from enaam.cli import services; from enaam.lab.pace import PacedClock; "
+    "import sys; from enaam.cli.live import services; "
+    "from enaam.lab.run.pace import PacedClock; "
     "clock = PacedClock(*map(float, sys.argv.pop(1).split())); services.Clock = lambda: clock; "
     "from enaam.cli.main import main; main()"
 )

@@ -13,11 +13,11 @@ from pathlib import Path
 from common import ENAAM, SHARED, header, row
 
 from enaam.broker.bus import MemoryBus
-from enaam.broker.packets import encode_publish
+from enaam.broker.client.packets import encode_publish
 from enaam.lab.simulate import Simulation
 from enaam.lab.trial import Books, Trial
 from enaam.runtime.clock import run_virtual
-from enaam.scenario.generate import generated_scenario
+from enaam.scenario.synthetic.generate import generated_scenario
 
 MILAN = SHARED / "cases/milan/scenario.toml"
 SITES = 100

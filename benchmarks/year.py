@@ -8,7 +8,7 @@ from common import header, memory_mb, row
 
 from enaam.lab.simulate import simulate
 from enaam.lab.trial import Trial
-from enaam.scenario.generate import generated_scenario
+from enaam.scenario.synthetic.generate import generated_scenario
 
 SITES, CLUSTERS = 4, 1
 # A controller's history fills for 28 days.

@@ -43,8 +43,8 @@ def broker(
 async def _serve(port: int, host: str) -> None:
     import asyncio
 
-    from enaam.broker.access import is_loopback, login_from
-    from enaam.broker.embedded import EmbeddedBroker
+    from enaam.broker.client.access import is_loopback, login_from
+    from enaam.broker.server.embedded import EmbeddedBroker
     from enaam.cli.stopping import stop_event
 
     stop = stop_event()
@@ -81,11 +81,11 @@ def config(
 
     Run it again after a change to the network. Existing passwords stay.
     """
-    from enaam.broker.access import is_loopback
-    from enaam.broker.accounts import accounts_of
-    from enaam.broker.config import PASSWORDS, write_config
-    from enaam.broker.listener import Listener
-    from enaam.scenario.load_network import load_network
+    from enaam.broker.client.access import is_loopback
+    from enaam.broker.server.accounts import accounts_of
+    from enaam.broker.server.config import PASSWORDS, write_config
+    from enaam.broker.server.listener import Listener
+    from enaam.scenario.loading.network import load_network
 
     asked = any(value is not None for value in (host, port, cert, key, client_ca))
     listener = Listener.checked(host, port, cert, key, client_ca) if asked else None

@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from enaam.cli import broker, chaos, live, play, scenario, studies, web
+from enaam.cli import broker, chaos, play, scenario, studies, web
+from enaam.cli.live import commands as live
 from enaam.model.errors import InputError
 
 app = typer.Typer(

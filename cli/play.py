@@ -11,7 +11,7 @@ from enaam.model.errors import InputError
 if TYPE_CHECKING:
     from enaam.cli.display import Display
     from enaam.cli.stopping import Stopper
-    from enaam.lab.run import Setting
+    from enaam.lab.run.runner import Setting
     from enaam.lab.trial import Trial
 
 DEFAULT_PORT = 1883
@@ -94,7 +94,7 @@ def run(
 
     from enaam.cli.display import Display
     from enaam.cli.stopping import Stopper
-    from enaam.lab.run import Setting
+    from enaam.lab.run.runner import Setting
 
     stopper = Stopper()
     trial, out = _set_up(scenario, policy, days, seed, faults, out, forecaster, standby)
@@ -116,8 +116,8 @@ async def _run(
     dashboard: bool,
     dashboard_port: int | None,
 ) -> dict[str, Any]:
-    from enaam.lab.run import Run
-    from enaam.web.companion import companion
+    from enaam.lab.run.runner import Run
+    from enaam.web.dashboard.companion import companion
 
     async with Run(trial, setting, display.say) as run:
         access = await run.open()
@@ -146,7 +146,7 @@ def _set_up(
     from enaam.controller.policies.registry import DEFAULT, find_policy, policy_name
     from enaam.lab.ledger import check_free, fresh_folder
     from enaam.lab.trial import Trial
-    from enaam.scenario.load import load_scenario
+    from enaam.scenario.loading.load import load_scenario
 
     policy = policy or DEFAULT
     find_policy(policy)

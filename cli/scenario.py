@@ -39,7 +39,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented scenario from your files, or a starter one."""
-    from enaam.scenario.init import init_scenario
+    from enaam.scenario.starter.init import init_scenario
 
     single = {"sites": sites, "solar": solar, "prices": prices, "carbon": carbon}
     files = {"traffic": traffic or [], **{table: [p] for table, p in single.items() if p}}
@@ -56,7 +56,7 @@ def check(
     ] = None,
 ) -> None:
     """Say what a scenario's files were understood to mean, and list all problems."""
-    from enaam.scenario.check import check_scenario
+    from enaam.scenario.loading.check import check_scenario
 
     findings = check_scenario(scenario)
     if scenario and not findings.problems:
@@ -69,10 +69,10 @@ def check(
 
 def _doubts_on_drivers(scenario: Path) -> list[str]:
     """They are no problems, since this machine need not have what a site's computer has."""
-    from enaam.agents.equip import drivers_of
+    from enaam.agents.live.equipment import drivers_of
     from enaam.runtime.clock import Clock
     from enaam.scenario.equipment import load_equipment
-    from enaam.scenario.load_network import load_network
+    from enaam.scenario.loading.network import load_network
     from enaam.scenario.notices import MAX_LISTED_PROBLEMS, Findings
 
     network, found, clock = load_network(scenario), Findings(), Clock()

@@ -14,8 +14,8 @@ from enaam.cli.web import offer_report
 from enaam.model.errors import InputError
 
 if TYPE_CHECKING:
-    from enaam.lab.backtest import Score
-    from enaam.lab.paper.compare import Line
+    from enaam.lab.studies.backtest import Score
+    from enaam.lab.studies.paper.compare import Line
 
 _MAX_COLUMNS = 6
 _PLAIN_LINES = 10
@@ -49,9 +49,9 @@ def compare(
 
     Stopper()
     from enaam.controller.policies.registry import NAMES
-    from enaam.lab import compare as lab
     from enaam.lab.ledger import fresh_folder
-    from enaam.scenario.load import load_scenario
+    from enaam.lab.studies import compare as lab
+    from enaam.scenario.loading.load import load_scenario
     from enaam.scenario.notices import without_repeats
 
     say = without_repeats(output.say)
@@ -139,8 +139,8 @@ def forecast(
 ) -> None:
     """Backtest the forecasters of load and solar power on a scenario's data."""
     from enaam.controller.forecast.registry import NAMES
-    from enaam.lab.backtest import backtest, resolve
-    from enaam.scenario.load import load_scenario
+    from enaam.lab.studies.backtest import backtest, resolve
+    from enaam.scenario.loading.load import load_scenario
     from enaam.scenario.notices import count, without_repeats
 
     kinds = [resolve(kind) for kind in dict.fromkeys(forecaster or [])]
@@ -168,7 +168,7 @@ def forecast(
 
 
 def _score_table(title: str, scores: list["Score"]) -> str:
-    from enaam.lab.backtest import LEVELS
+    from enaam.lab.studies.backtest import LEVELS
 
     slots = len(scores[0].rmse)
     shown = list(range(slots))
@@ -213,12 +213,12 @@ def paper(
 
     stopper = Stopper()
     from enaam.lab.ledger import fresh_folder
-    from enaam.lab.paper.compare import comparison, notes
-    from enaam.lab.paper.experiments import run_study
-    from enaam.lab.paper.files import PAGE, claimed, write_results
-    from enaam.lab.paper.own import read_profiles
-    from enaam.lab.paper.sun import solar_profiles
-    from enaam.lab.paper.traffic import traffic_profiles
+    from enaam.lab.studies.paper.compare import comparison, notes
+    from enaam.lab.studies.paper.experiments import run_study
+    from enaam.lab.studies.paper.files import PAGE, claimed, write_results
+    from enaam.lab.studies.paper.own import read_profiles
+    from enaam.lab.studies.paper.sun import solar_profiles
+    from enaam.lab.studies.paper.traffic import traffic_profiles
 
     out = out or fresh_folder("paper")
     with claimed(out):
@@ -242,7 +242,7 @@ def paper(
 
 def _as_text(sections: dict[str, list["Line"]]) -> str:
     """Each section is aligned by itself, so that all fit in 80 columns."""
-    from enaam.lab.paper.compare import COLUMNS
+    from enaam.lab.studies.paper.compare import COLUMNS
 
     blocks = []
     for title, lines in sections.items():

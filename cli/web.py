@@ -35,10 +35,10 @@ def dashboard(
     import os
     from contextlib import suppress
 
-    from enaam.broker.access import BrokerAccess, is_loopback
-    from enaam.broker.mqtt import check_reachable
-    from enaam.web.companion import DEFAULT_PORT, listen, url_of
-    from enaam.web.server import serve
+    from enaam.broker.client.access import BrokerAccess, is_loopback
+    from enaam.broker.client.mqtt import check_reachable
+    from enaam.web.dashboard.companion import DEFAULT_PORT, listen, url_of
+    from enaam.web.dashboard.server import serve
 
     if network is not None and not re.fullmatch(ID_PATTERN, network):
         raise InputError("--network: give the name as it stands in the topics, after enaam/v1/.")
@@ -69,7 +69,7 @@ def report(
     ],
 ) -> None:
     """Write DIR/report.html, one file that opens anywhere."""
-    from enaam.web.report import write_report
+    from enaam.web.report.write import write_report
 
     typer.echo(f"Report: {write_report(folder)}")
 
@@ -78,7 +78,7 @@ def offer_report(folder: Path) -> None:
     """At the end of a run: write its report if that is quick, and else say how to."""
     import shlex
 
-    from enaam.web.report import is_quick, write_report
+    from enaam.web.report.write import is_quick, write_report
 
     if is_quick(folder):
         try:

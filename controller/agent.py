@@ -13,9 +13,9 @@ import numpy as np
 
 from enaam.controller.dispatch import Dispatcher
 from enaam.controller.history import History, Row
-from enaam.controller.kit import Kit
 from enaam.controller.planner import Decisions, amend, decide
 from enaam.controller.readings import MAX_AGE_STEPS, Readings
+from enaam.controller.setup import Kit
 from enaam.controller.situation import SiteView, Situation
 from enaam.protocols.codec import Rejected
 from enaam.protocols.election import Election

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from enaam.controller.policies.base import Policy, least_loaded
 from enaam.controller.situation import Hosts, Situation
 from enaam.model.server import Vms
-from enaam.protocols.host import MAX_LEASES
+from enaam.protocols.handoff.host import MAX_LEASES
 from enaam.protocols.messages import SitePlan
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from enaam.controller.situation import Cluster, SiteView
 from enaam.model.server import Vms
+from enaam.protocols.handoff.station import HOST_AUTONOMY_STEPS
 from enaam.protocols.messages import (
     BsTelemetry,
     EnergyTelemetry,
@@ -13,7 +14,6 @@ from enaam.protocols.messages import (
     HypervisorTelemetry,
     Telemetry,
 )
-from enaam.protocols.station import HOST_AUTONOMY_STEPS
 from enaam.protocols.topics import ROLES, Role
 from enaam.scenario.series import Array
 

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from enaam.broker.bus import Delivery
 from enaam.controller.estimate import Estimate, Heard, Sums
-from enaam.controller.kit import Kit
+from enaam.controller.setup import Kit
 from enaam.protocols.codec import Rejected, decode
 from enaam.protocols.messages import (
     BsTelemetry,

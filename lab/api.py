@@ -16,7 +16,7 @@ from enaam.controller.policies.registry import DEFAULT
 from enaam.lab import simulate as runner
 from enaam.lab.ledger import STEPS, read_summary, reading
 from enaam.lab.trial import Trial
-from enaam.scenario import load
+from enaam.scenario.loading import load
 from enaam.scenario.scenario import Scenario
 
 Place = str | PathLike[str]

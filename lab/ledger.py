@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import ValidationError
 
-from enaam.lab.plant import Row
+from enaam.lab.plant.hardware import Row
 from enaam.model.errors import InputError
 
 FORMAT_VERSION = 1

@@ -7,12 +7,12 @@ from typing import Any
 
 from enaam.agents.base import commission
 from enaam.broker.bus import MemoryBus
-from enaam.controller.kit import Kit
-from enaam.lab.cast import Cast
-from enaam.lab.faults import Part, active, change_times_s
-from enaam.lab.impair import pausable
+from enaam.controller.setup import Kit
+from enaam.lab.actors import Cast
+from enaam.lab.faults.file import Part, active, change_times_s
+from enaam.lab.faults.impair import pausable
+from enaam.lab.plant.wiring import direct
 from enaam.lab.trial import Books, Status, Trial
-from enaam.lab.wiring import direct
 from enaam.runtime.clock import VirtualClock, run_virtual
 from enaam.runtime.store import MemoryStore
 

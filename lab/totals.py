@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from enaam.lab.plant import Row
+from enaam.lab.plant.hardware import Row
 from enaam.protocols import messages
 from enaam.scenario.scenario import Scenario
 

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 from enaam.controller.forecast.base import Forecaster
-from enaam.controller.kit import Kit, prepare
 from enaam.controller.policies.base import Policy
 from enaam.controller.policies.registry import DEFAULT, policy_name
-from enaam.lab.faults import Fault, Part, load_faults, parts_of
+from enaam.controller.setup import Kit, prepare
+from enaam.lab.faults.file import Fault, Part, load_faults, parts_of
 from enaam.lab.ledger import Ledger
-from enaam.lab.plant import Plant, Row
+from enaam.lab.plant.hardware import Plant, Row
 from enaam.lab.totals import Totals
 from enaam.protocols.messages import Progress
 from enaam.scenario.notices import without_repeats

@@ -12,9 +12,9 @@ from typing import Any, Literal, NamedTuple
 from enaam.model.errors import InputError
 from enaam.model.site import Site
 from enaam.scenario.ids import wire_id
+from enaam.scenario.loading.settings import read_toml
 from enaam.scenario.network import Network
 from enaam.scenario.notices import Findings, quote, suggest
-from enaam.scenario.settings import read_toml
 
 Kind = Literal["radio", "load", "energy", "server"]
 KINDS: tuple[Kind, ...] = ("radio", "load", "energy", "server")

@@ -19,10 +19,10 @@ from contextlib import ExitStack, closing, contextmanager
 import trustme
 from support import ROOT, free_port, tool
 
-from enaam.broker.access import BrokerAccess
-from enaam.broker.embedded import READY, EmbeddedBroker, nats_server
-from enaam.broker.mqtt import MqttBus, check_reachable
-from enaam.broker.process import ServerProcess
+from enaam.broker.client.access import BrokerAccess
+from enaam.broker.client.mqtt import MqttBus, check_reachable
+from enaam.broker.server.embedded import READY, EmbeddedBroker, nats_server
+from enaam.broker.server.process import ServerProcess
 from enaam.model.errors import InputError
 
 

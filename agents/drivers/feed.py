@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from enaam.agents.drivers.base import Setting, Timeout
-from enaam.broker.access import CA_FILE, PASSWORD_FILE, BrokerAccess
-from enaam.broker.mqtt import MqttBus
+from enaam.broker.client.access import CA_FILE, PASSWORD_FILE, BrokerAccess
+from enaam.broker.client.mqtt import MqttBus
 from enaam.model.errors import InputError
 from enaam.scenario.keys import Keys
 

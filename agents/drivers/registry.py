@@ -15,8 +15,8 @@ from enaam.agents.drivers.base import (
 )
 from enaam.model.errors import InputError
 from enaam.scenario.equipment import Choice, Kind
+from enaam.scenario.loading.settings import explain
 from enaam.scenario.notices import quote, suggest
-from enaam.scenario.settings import explain
 
 ENTRY_POINTS = "enaam.drivers"
 
@@ -24,7 +24,7 @@ _BUILT_IN = {
     "commands": "commands:CommandRadio",
     "pm-files": "pm_files:PmFiles",
     "mqtt": "mqtt_load:MqttLoad",
-    "sunspec": "sunspec:SunSpec",
+    "sunspec": "sunspec.driver:SunSpec",
     "venus": "venus:Venus",
     "libvirt": "vm_pool:VmPool",
 }

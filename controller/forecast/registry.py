@@ -5,7 +5,7 @@ import inspect
 
 from enaam.controller.forecast.base import CannotFitError, Forecaster, ForecastTask
 from enaam.controller.forecast.lstm import Lstm
-from enaam.controller.forecast.pooled import Pooled
+from enaam.controller.forecast.pooled.forecaster import Pooled
 from enaam.controller.forecast.simple import Last, Seasonal, Yesterday
 from enaam.model.errors import InputError
 from enaam.scenario.series import Array

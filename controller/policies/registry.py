@@ -5,9 +5,9 @@ from enaam.model.errors import InputError
 from enaam.runtime.plugins import load_class
 
 _BUILT_IN = {
-    "always-on": "enaam.controller.policies.always_on:AlwaysOn",
-    "deta-r": "enaam.controller.policies.paper:DetaR",
-    "enaam": "enaam.controller.policies.paper:Enaam",
+    "always-on": "enaam.controller.policies.rules:AlwaysOn",
+    "deta-r": "enaam.controller.policies.paper.policy:DetaR",
+    "enaam": "enaam.controller.policies.paper.policy:Enaam",
     "enaam-plus": "enaam.controller.policies.plus.policy:EnaamPlus",
 }
 NAMES = tuple(_BUILT_IN)

@@ -13,15 +13,15 @@ from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
-from enaam.controller.kit import Kit
+from enaam.controller.setup import Kit
 from enaam.lab.chaos.checker import Violation, judge
+from enaam.lab.chaos.harness import Rig
 from enaam.lab.chaos.mix import random_faults
 from enaam.lab.chaos.networks import first_steps, run_steps, small_network
-from enaam.lab.chaos.rig import Rig
-from enaam.lab.faults import STANDBY_SUFFIX, Fault
+from enaam.lab.faults.file import STANDBY_SUFFIX, Fault
 from enaam.lab.trial import Trial
 from enaam.model.errors import InputError
-from enaam.scenario.load import load_scenario
+from enaam.scenario.loading.load import load_scenario
 from enaam.scenario.scenario import Scenario
 
 _BATCH = 20

@@ -6,7 +6,7 @@ from random import Random
 from typing import Any, get_args
 
 from enaam.lab.chaos.networks import FAULT_STEPS
-from enaam.lab.faults import Fault, Kind, Part
+from enaam.lab.faults.file import Fault, Kind, Part
 from enaam.model.timing import Timing
 
 _RISKIEST: tuple[Kind, ...] = ("kill", "kill", "partition", "delay", "pause", "site-down")

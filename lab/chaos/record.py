@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from enaam.lab.faults import Fault
-from enaam.lab.plant import Row
+from enaam.lab.faults.file import Fault
+from enaam.lab.plant.hardware import Row
 from enaam.scenario.network import Network
 
 

@@ -4,8 +4,8 @@ import re
 
 from enaam.model.errors import InputError
 from enaam.scenario.notices import quote
-from enaam.scenario.readers.cells import words
-from enaam.scenario.readers.shape import Shape
+from enaam.scenario.readers.tables.cells import words
+from enaam.scenario.readers.tables.shape import Shape
 
 # For each table: what it holds, and the headings that can hardly be anything else.
 _KINDS = {

@@ -11,9 +11,9 @@ import numpy as np
 from enaam.model.errors import InputError
 from enaam.scenario.ids import Names
 from enaam.scenario.notices import count, some
-from enaam.scenario.readers.assemble import label_of
-from enaam.scenario.readers.clock import Source
 from enaam.scenario.readers.pm import LOAD_COUNTER, PmReading, read_pm
+from enaam.scenario.readers.tables.assemble import label_of
+from enaam.scenario.readers.tables.clock import Source
 from enaam.scenario.series import MAX_CELLS, Series
 
 _TABLE_KEYS = {"encoding", "decimal", "sheet", "site_column", "time_column", "date_order"}

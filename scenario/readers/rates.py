@@ -9,13 +9,20 @@ from zoneinfo import ZoneInfo
 from enaam.model.errors import InputError
 from enaam.scenario.keys import PriceKeys, RateKeys
 from enaam.scenario.notices import Findings, quote
-from enaam.scenario.readers.assemble import assemble, fill_gaps, find_files, label_of, merge, span
-from enaam.scenario.readers.cells import words
-from enaam.scenario.readers.clock import Source
 from enaam.scenario.readers.kinds import refuse_other_kind
-from enaam.scenario.readers.readings import read_rows
-from enaam.scenario.readers.shape import Shape, find_shape
-from enaam.scenario.readers.table import open_table
+from enaam.scenario.readers.tables.assemble import (
+    assemble,
+    fill_gaps,
+    find_files,
+    label_of,
+    merge,
+    span,
+)
+from enaam.scenario.readers.tables.cells import words
+from enaam.scenario.readers.tables.clock import Source
+from enaam.scenario.readers.tables.readings import read_rows
+from enaam.scenario.readers.tables.shape import Shape, find_shape
+from enaam.scenario.readers.tables.table import open_table
 from enaam.scenario.series import DAY_S, Series
 
 # Best first. Life-cycle intensity counts what building and fuelling the plants emits, too.

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterable
 
-from enaam.scenario.hardware import RADIOS
 from enaam.scenario.keys import BatteryKeys, Keys, RadioKeys, ServerKeys
+from enaam.scenario.loading.hardware import RADIOS
 from enaam.scenario.notices import quote, suggest
-from enaam.scenario.readers.cells import bare_key, key, words
+from enaam.scenario.readers.tables.cells import bare_key, key, words
 
 TABLES: dict[str, type[Keys]] = {"radio": RadioKeys, "server": ServerKeys, "battery": BatteryKeys}
 COLUMNS = (

@@ -11,10 +11,10 @@ from enaam.model.errors import InputError
 from enaam.scenario.ids import Names, clean_name
 from enaam.scenario.keys import SitesKeys
 from enaam.scenario.notices import Findings, quote, some
-from enaam.scenario.readers.cells import Numbers, find_column, is_missing, is_number, key
 from enaam.scenario.readers.site_columns import setting_of, unused_notice
-from enaam.scenario.readers.table import Table, open_table, table_of
-from enaam.scenario.readers.text import first_character, read_json
+from enaam.scenario.readers.tables.cells import Numbers, find_column, is_missing, is_number, key
+from enaam.scenario.readers.tables.table import Table, open_table, table_of
+from enaam.scenario.readers.tables.text import first_character, read_json
 
 MAX_SITES = 20_000
 SITE_HEADERS = (

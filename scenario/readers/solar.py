@@ -14,14 +14,21 @@ from enaam.model.site import Site
 from enaam.scenario.ids import Names
 from enaam.scenario.keys import SolarKeys
 from enaam.scenario.notices import Findings, quote, some
-from enaam.scenario.photovoltaic import SYSTEM_LOSS, Panel, kw_per_kwp, on_panel_w_m2
-from enaam.scenario.readers.assemble import assemble, fill_gaps, find_files, label_of, merge, span
-from enaam.scenario.readers.cells import find_column, words
-from enaam.scenario.readers.clock import Source, as_typical_year
 from enaam.scenario.readers.kinds import refuse_other_kind
-from enaam.scenario.readers.readings import Readings, read_rows
-from enaam.scenario.readers.shape import Shape
+from enaam.scenario.readers.photovoltaic import SYSTEM_LOSS, Panel, kw_per_kwp, on_panel_w_m2
 from enaam.scenario.readers.site_list import SITE_HEADERS
+from enaam.scenario.readers.tables.assemble import (
+    assemble,
+    fill_gaps,
+    find_files,
+    label_of,
+    merge,
+    span,
+)
+from enaam.scenario.readers.tables.cells import find_column, words
+from enaam.scenario.readers.tables.clock import Source, as_typical_year
+from enaam.scenario.readers.tables.readings import Readings, read_rows
+from enaam.scenario.readers.tables.shape import Shape
 from enaam.scenario.readers.traffic import find_site_column, wide_columns
 from enaam.scenario.readers.weather import Origin, open_solar
 from enaam.scenario.series import Array, Series

@@ -13,16 +13,23 @@ from enaam.model.errors import InputError
 from enaam.scenario.ids import Names, clean_name
 from enaam.scenario.keys import TrafficKeys
 from enaam.scenario.notices import Findings, count, quote, some
-from enaam.scenario.readers.assemble import assemble, fill_gaps, find_files, label_of, merge, span
-from enaam.scenario.readers.cells import find_column, is_number, key
-from enaam.scenario.readers.clock import Source
 from enaam.scenario.readers.pm import LOAD_COUNTER
 from enaam.scenario.readers.pm_series import read_pm_files
-from enaam.scenario.readers.readings import read_rows, report_unused
-from enaam.scenario.readers.shape import Shape, find_shape
 from enaam.scenario.readers.site_list import SITE_HEADERS
-from enaam.scenario.readers.table import open_table
-from enaam.scenario.readers.text import first_character
+from enaam.scenario.readers.tables.assemble import (
+    assemble,
+    fill_gaps,
+    find_files,
+    label_of,
+    merge,
+    span,
+)
+from enaam.scenario.readers.tables.cells import find_column, is_number, key
+from enaam.scenario.readers.tables.clock import Source
+from enaam.scenario.readers.tables.readings import read_rows, report_unused
+from enaam.scenario.readers.tables.shape import Shape, find_shape
+from enaam.scenario.readers.tables.table import open_table
+from enaam.scenario.readers.tables.text import first_character
 from enaam.scenario.series import Series, local
 
 _RATE = re.compile(r"[kmgt]?(bps|bit/s|b/s)\b|\berl(ang)?s?\b|throughput")

@@ -8,10 +8,10 @@ from typing import Any
 from enaam.model.errors import InputError
 from enaam.scenario.keys import SolarKeys
 from enaam.scenario.notices import Findings
-from enaam.scenario.readers.cells import Numbers, is_number, key
-from enaam.scenario.readers.shape import Shape, find_shape
-from enaam.scenario.readers.table import Row, Table, open_table, table_of
-from enaam.scenario.readers.text import first_character, read_json
+from enaam.scenario.readers.tables.cells import Numbers, is_number, key
+from enaam.scenario.readers.tables.shape import Shape, find_shape
+from enaam.scenario.readers.tables.table import Row, Table, open_table, table_of
+from enaam.scenario.readers.tables.text import first_character, read_json
 
 # The fields of an EPW row, and the value that marks each as missing.
 _EPW_FIELDS = {"temp_air": (6, 99.9), "ghi": (13, 9999), "dni": (14, 9999), "dhi": (15, 9999)}

@@ -3,7 +3,7 @@ import shlex
 import pytest
 from brokers import Authority
 
-from enaam.broker.access import BrokerAccess
+from enaam.broker.client.access import BrokerAccess
 from enaam.model.errors import InputError
 
 

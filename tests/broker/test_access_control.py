@@ -12,11 +12,11 @@ import pytest
 from brokers import Authority, login, mosquitto, nats, until, until_retained
 from support import free_port, network_of, row_of_sites, tool
 
-from enaam.broker.accounts import accounts_of
-from enaam.broker.config import write_config
-from enaam.broker.listener import Listener
-from enaam.broker.mqtt import MqttBus, check_reachable
-from enaam.broker.proxy import Proxy
+from enaam.broker.client.mqtt import MqttBus, check_reachable
+from enaam.broker.server.accounts import accounts_of
+from enaam.broker.server.config import write_config
+from enaam.broker.server.listener import Listener
+from enaam.lab.faults.proxy import Proxy
 from enaam.model.errors import InputError
 
 NETWORK = replace(

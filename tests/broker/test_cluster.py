@@ -7,10 +7,10 @@ from contextlib import AsyncExitStack
 from brokers import Authority, login, nats_cluster
 from support import network_of, row_of_sites
 
-from enaam.broker.accounts import accounts_of
-from enaam.broker.config import write_config
-from enaam.broker.listener import Listener
-from enaam.broker.mqtt import MqttBus
+from enaam.broker.client.mqtt import MqttBus
+from enaam.broker.server.accounts import accounts_of
+from enaam.broker.server.config import write_config
+from enaam.broker.server.listener import Listener
 from enaam.protocols.topics import Topics
 
 TOPICS = Topics("test")

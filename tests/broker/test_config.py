@@ -2,9 +2,9 @@ import pytest
 from brokers import Authority
 from support import enaam, network_of, row_of_sites
 
-from enaam.broker.accounts import accounts_of
-from enaam.broker.config import write_config
-from enaam.broker.listener import Listener
+from enaam.broker.server.accounts import accounts_of
+from enaam.broker.server.config import write_config
+from enaam.broker.server.listener import Listener
 from enaam.model.errors import InputError
 
 ACCOUNTS = accounts_of(network_of(row_of_sites(2)))

@@ -11,9 +11,9 @@ import pytest
 from brokers import until
 from support import enaam
 
-from enaam.broker.access import BrokerAccess
-from enaam.broker.embedded import EmbeddedBroker
-from enaam.broker.mqtt import check_reachable
+from enaam.broker.client.access import BrokerAccess
+from enaam.broker.client.mqtt import check_reachable
+from enaam.broker.server.embedded import EmbeddedBroker
 from enaam.model.errors import InputError
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -8,11 +8,11 @@ import pytest
 from brokers import BROKERS, embedded, mosquitto, until, until_retained
 from support import free_port, tool
 
-from enaam.broker import link
-from enaam.broker.access import BrokerAccess
 from enaam.broker.bus import Delivery
-from enaam.broker.mqtt import MqttBus, check_reachable
-from enaam.broker.proxy import Proxy
+from enaam.broker.client import link
+from enaam.broker.client.access import BrokerAccess
+from enaam.broker.client.mqtt import MqttBus, check_reachable
+from enaam.lab.faults.proxy import Proxy
 from enaam.model.errors import InputError
 
 

@@ -3,8 +3,8 @@ import time
 
 import pytest
 
-from enaam.broker import proxy as proxy_module
-from enaam.broker.proxy import Proxy
+from enaam.lab.faults import proxy as proxy_module
+from enaam.lab.faults.proxy import Proxy
 
 
 @pytest.fixture

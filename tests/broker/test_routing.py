@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
 from enaam.broker.bus import Delivery
-from enaam.broker.packets import Splitter, decode_publish, encode_publish
-from enaam.broker.subscriptions import Subscriptions, covers
+from enaam.broker.client.packets import Splitter, decode_publish, encode_publish
+from enaam.broker.client.subscriptions import Subscriptions, covers
 
 TOPICS = ["/".join(parts) for depth in range(1, 5) for parts in product("abc", repeat=depth)]
 filters = st.builds(

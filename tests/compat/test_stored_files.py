@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 
 import enaam
 from enaam.cli.main import app
-from enaam.lab.paper import compare, experiments
+from enaam.lab.studies.paper import compare, experiments
 
 SCENARIO = FROZEN / "scenario/scenario.toml"
 SITES = ("s01", "s02", "s03")

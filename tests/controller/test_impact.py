@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from enaam.controller.policies.impact import Packing, sleep_by_impact
+from enaam.controller.policies.paper.impact import Packing, sleep_by_impact
 
 TRIANGLE = {"a": ["b", "c"], "b": ["a", "c"], "c": ["a", "b"]}
 LINE = {"a": ["b"], "b": ["a", "c"], "c": ["b"]}

@@ -10,11 +10,11 @@ from support import START_S, network_of, row_of_sites, scenario_of
 import enaam
 from enaam.broker.bus import MemoryBus
 from enaam.controller.policies.registry import NAMES
-from enaam.lab.faults import Fault
+from enaam.lab.faults.file import Fault
 from enaam.lab.simulate import Simulation
 from enaam.lab.trial import Books, Trial
 from enaam.runtime.clock import run_virtual
-from enaam.scenario.generate import generated_scenario
+from enaam.scenario.synthetic.generate import generated_scenario
 
 
 def overhear(trial):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from enaam.controller.policies.search import BATTERY_LEVELS, Problem, search, work_levels_mb
+from enaam.controller.policies.paper.search import BATTERY_LEVELS, Problem, search, work_levels_mb
 from enaam.model.battery import Battery
 from enaam.model.server import Server
 from enaam.model.site import Site

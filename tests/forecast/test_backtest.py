@@ -7,10 +7,10 @@ from support import ROOT, START_S, enaam, network_of, row_of_sites, scenario_of,
 
 from enaam.controller.forecast.base import Forecaster
 from enaam.controller.forecast.simple import Last
-from enaam.lab import backtest as module
-from enaam.lab.backtest import backtest, score
+from enaam.lab.studies import backtest as module
+from enaam.lab.studies.backtest import backtest, score
 from enaam.model.errors import InputError
-from enaam.scenario.load import load_scenario
+from enaam.scenario.loading.load import load_scenario
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from support import START_S
 from enaam.controller.forecast import cache, lstm
 from enaam.controller.forecast.registry import fit_forecaster
 from enaam.controller.forecast.simple import Seasonal
-from enaam.lab.backtest import score
+from enaam.lab.studies.backtest import score
 
 NOW_S = START_S + 3 * 86400
 needs_torch = pytest.mark.skipif(not importlib.util.find_spec("torch"), reason="no torch")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from support import START_S
 
+from enaam.controller.forecast.pooled.solar_profile import clear_sky
 from enaam.controller.forecast.registry import fit_forecaster
-from enaam.controller.forecast.usual_solar import clear_sky
-from enaam.lab.backtest import score
+from enaam.lab.studies.backtest import score
 from enaam.model.site import Site
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

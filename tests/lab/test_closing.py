@@ -3,7 +3,7 @@ import re
 import pytest
 from support import network_of, row_of_sites, scenario_of
 
-from enaam.cli import studies as compare
+from enaam.cli import studies
 from enaam.cli.display import Display
 from enaam.lab.api import Result
 from enaam.lab.simulate import simulate
@@ -22,7 +22,7 @@ def closing(capsys, tmp_path):
 
     def texts(trial, summary):
         Display(trial).finish(summary, tmp_path)
-        table = compare._table(summary | {"runs": [summary], "yardstick": None})
+        table = studies._table(summary | {"runs": [summary], "yardstick": None})
         return capsys.readouterr().out, "\n".join(table)
 
     return texts

@@ -2,8 +2,8 @@ import asyncio
 import gc
 import json
 
-from enaam.cli import services
-from enaam.lab.join import RUNNING
+from enaam.cli.live import services
+from enaam.lab.run.join import RUNNING
 
 
 async def test_a_joined_controller_stops_with_the_run_even_after_a_collection(tmp_path):

@@ -1,7 +1,7 @@
 from support import START_S, network_of, row_of_sites, scenario_of
 
-from enaam.lab.pace import PacedClock
-from enaam.lab.plant import Plant
+from enaam.lab.plant.hardware import Plant
+from enaam.lab.run.pace import PacedClock
 
 
 def plant_and_steps(load=0.2):

@@ -17,8 +17,8 @@ import pytest
 from brokers import mosquitto
 from support import audit, enaam, free_port, shared, tool
 
-from enaam.scenario.generate import generated_scenario
-from enaam.scenario.write import write_scenario
+from enaam.scenario.synthetic.generate import generated_scenario
+from enaam.scenario.synthetic.write import write_scenario
 
 SITES = 6
 EITHER = pytest.mark.parametrize("kind", ["embedded", "mosquitto"])

@@ -15,8 +15,8 @@ from support import network_of, row_of_sites
 from enaam.agents.base import commission
 from enaam.agents.drivers.base import Setting
 from enaam.agents.drivers.registry import build_driver
-from enaam.broker.access import BrokerAccess
-from enaam.broker.mqtt import MqttBus
+from enaam.broker.client.access import BrokerAccess
+from enaam.broker.client.mqtt import MqttBus
 from enaam.protocols.topics import Topics
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore

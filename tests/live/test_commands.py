@@ -12,9 +12,9 @@ from live.stand_ins import eventually
 from support import free_port
 from typer.testing import CliRunner
 
-from enaam.agents.doctor import check_clock, clock_error_s
-from enaam.agents.locks import exclusive
-from enaam.cli import services
+from enaam.agents.live.doctor import check_clock, clock_error_s
+from enaam.agents.live.locks import exclusive
+from enaam.cli.live import services
 from enaam.cli.main import app
 from enaam.model.errors import InputError
 from enaam.protocols.topics import ROLES

@@ -9,9 +9,9 @@ import typer
 import yaml
 from support import ROOT, tool
 
-from enaam.agents.watchdog import run_watchdog
+from enaam.agents.live.watchdog import run_watchdog
 from enaam.cli.main import app
-from enaam.scenario.load_network import load_network
+from enaam.scenario.loading.network import load_network
 
 UNITS = sorted((ROOT / "deploy/systemd").glob("*.service"))
 COMPOSE = yaml.safe_load((ROOT / "deploy/docker/compose.yaml").read_text())["services"]

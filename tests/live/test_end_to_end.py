@@ -8,17 +8,17 @@ from datetime import datetime
 from live.mast import TOPICS, VMS, ended, mast, started
 from live.stand_ins import eventually, hypervisor
 
-from enaam.agents.equip import equip
-from enaam.agents.locks import exclusive, is_running
-from enaam.agents.override import Hold
-from enaam.agents.process import run_sites
-from enaam.controller.kit import prepare
-from enaam.controller.live import run_controllers
+from enaam.agents.live.equipment import equip
+from enaam.agents.live.locks import exclusive, is_running
+from enaam.agents.live.override import Hold
+from enaam.agents.live.service import run_sites
+from enaam.controller.service import run_controllers
+from enaam.controller.setup import prepare
 from enaam.protocols.codec import encode
 from enaam.protocols.messages import BsCommand, EnergyCommand
 from enaam.protocols.topics import ROLES
 from enaam.scenario.equipment import load_equipment
-from enaam.scenario.load import load_history
+from enaam.scenario.loading.load import load_history
 
 
 @asynccontextmanager

@@ -6,12 +6,12 @@ from live.mast import table, write_scenario
 from live.stand_ins import RADIO_OPTIONS
 from support import ROOT
 
-from enaam.agents.equip import equip
+from enaam.agents.live.equipment import equip
 from enaam.model.errors import InputError
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
 from enaam.scenario.equipment import load_equipment
-from enaam.scenario.load_network import load_network
+from enaam.scenario.loading.network import load_network
 
 RADIO = table("equipment.radio", driver="commands", **RADIO_OPTIONS)
 LOAD = table("equipment.load", driver="pm-files", folder="pm/{site}")

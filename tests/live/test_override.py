@@ -7,20 +7,20 @@ from live.mast import TOPICS, write_scenario
 from live.stand_ins import eventually
 from support import free_port
 
-from enaam.agents import override as remote_hold
-from enaam.agents.doctor import check_access
-from enaam.agents.override import Hold, follow
-from enaam.broker.access import PASSWORD_FILE, USER, BrokerAccess
-from enaam.broker.accounts import accounts_of
-from enaam.broker.config import PASSWORDS, write_config
-from enaam.broker.listener import Listener
-from enaam.broker.mqtt import MqttBus
-from enaam.controller.kit import prepare
-from enaam.controller.live import run_controllers
+from enaam.agents.live import override
+from enaam.agents.live.doctor import check_access
+from enaam.agents.live.override import Hold, follow
+from enaam.broker.client.access import PASSWORD_FILE, USER, BrokerAccess
+from enaam.broker.client.mqtt import MqttBus
+from enaam.broker.server.accounts import accounts_of
+from enaam.broker.server.config import PASSWORDS, write_config
+from enaam.broker.server.listener import Listener
+from enaam.controller.service import run_controllers
+from enaam.controller.setup import prepare
 from enaam.protocols.messages import Override
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
-from enaam.scenario.load import load_history
+from enaam.scenario.loading.load import load_history
 
 
 def from_broker(store, time_s, held, first_hand=True, now_s=1000):
@@ -68,8 +68,8 @@ def test_a_damaged_record_holds_until_it_is_released(tmp_path, record, content):
 async def test_a_hold_reaches_an_absent_site_though_broker_and_controller_restart(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(remote_hold, "ANSWER_S", 0.3)
-    monkeypatch.setattr("enaam.agents.doctor.ECHO_S", 2)
+    monkeypatch.setattr(override, "ANSWER_S", 0.3)
+    monkeypatch.setattr("enaam.agents.live.doctor.ECHO_S", 2)
     network, tariff, history = load_history(write_scenario(tmp_path))
     kit, port, clock = prepare(network, tariff, history, "c1", "always-on"), free_port(), Clock()
     listener = Listener.checked(None, port, None, None, None)
@@ -89,7 +89,7 @@ async def test_a_hold_reaches_an_absent_site_though_broker_and_controller_restar
         await task
 
     def send(user, held):
-        return remote_hold.override_sites(login(user), TOPICS, ["a"], clock, held, "storm")
+        return override.override_sites(login(user), TOPICS, ["a"], clock, held, "storm")
 
     with mosquitto(tmp_path / "config/mosquitto.conf", port) as broker:
         async with controller():
@@ -102,8 +102,8 @@ async def test_a_hold_reaches_an_absent_site_though_broker_and_controller_restar
             following = asyncio.create_task(follow(hold, bus, TOPICS, clock, changes.append))
             await eventually(lambda: changes == [False, True])
             assert await send("site.b", False) == {}
-            monkeypatch.setattr(remote_hold, "ANSWER_S", 20)
-            monkeypatch.setattr(remote_hold, "RETAINED_S", 20)
+            monkeypatch.setattr(override, "ANSWER_S", 20)
+            monkeypatch.setattr(override, "RETAINED_S", 20)
             assert (await send("viewer", None))["a"].reason == "storm"
             assert not (await send("operator", False))["a"].held
             following.cancel()

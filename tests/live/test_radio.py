@@ -12,15 +12,15 @@ from live.mast import driver
 from live.stand_ins import RADIO_OPTIONS, Radio, eventually, pm_text
 from support import shared
 
-from enaam.agents.deadline import Deadline
 from enaam.agents.devices import DeviceError, RadioReading
 from enaam.agents.drivers.base import running
-from enaam.agents.locks import exclusive
-from enaam.agents.modes import GuardedRadio, ShadowRadio
-from enaam.agents.radio import RealRadio
-from enaam.agents.watchdog import Watch, run_watchdog
-from enaam.broker.access import BrokerAccess
-from enaam.broker.mqtt import MqttBus
+from enaam.agents.live.deadline import Deadline
+from enaam.agents.live.locks import exclusive
+from enaam.agents.live.modes import GuardedRadio, ShadowRadio
+from enaam.agents.live.radio import RealRadio
+from enaam.agents.live.watchdog import Watch, run_watchdog
+from enaam.broker.client.access import BrokerAccess
+from enaam.broker.client.mqtt import MqttBus
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
 

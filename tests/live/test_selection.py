@@ -3,7 +3,7 @@ from unittest.mock import Mock
 
 from support import network_of, row_of_sites
 
-from enaam.cli.selection import state_folder
+from enaam.cli.live.selection import state_folder
 
 
 def test_an_account_with_no_home_can_name_its_state_folder(tmp_path, monkeypatch):

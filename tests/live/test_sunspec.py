@@ -10,7 +10,7 @@ from support import free_port
 
 from enaam.agents.devices import DeviceError, EnergyReading
 from enaam.agents.drivers.base import running
-from enaam.agents.drivers.sunspec_map import POINTS, Model
+from enaam.agents.drivers.sunspec.points import POINTS, Model
 from enaam.runtime.clock import Clock
 
 

@@ -11,9 +11,9 @@ from support import tool
 from typer.testing import CliRunner
 
 from enaam.cli.main import app
-from enaam.lab.paper import compare, experiments
-from enaam.lab.paper.own import read_profiles
-from enaam.lab.paper.sun import solar_profiles
+from enaam.lab.studies.paper import compare, experiments
+from enaam.lab.studies.paper.own import read_profiles
+from enaam.lab.studies.paper.sun import solar_profiles
 from enaam.model.errors import InputError
 
 FEWER = {"SITES": 2, "ETAS": (0.0,), "SIZES": (1, 2), "MIDDLE_SIZE": 2, "RANDOM_COPIES": 1}

@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from enaam.controller.forecast.registry import fit_forecaster
-from enaam.lab.paper import forecasts
-from enaam.lab.paper.bench import Bench, Case, Outcome, Saving, solar_w
-from enaam.lab.paper.compare import comparison
-from enaam.lab.paper.day import MAX_PROFILES, Profiles
-from enaam.lab.paper.experiments import Study, deal, plan
 from enaam.lab.simulate import simulate
+from enaam.lab.studies.paper import forecasts
+from enaam.lab.studies.paper.bench import Bench, Case, Outcome, Saving, solar_w
+from enaam.lab.studies.paper.compare import comparison
+from enaam.lab.studies.paper.day import MAX_PROFILES, Profiles
+from enaam.lab.studies.paper.experiments import Study, deal, plan
 from enaam.lab.trial import Trial
 
 WAVE = 0.5 - 0.4 * np.cos(np.arange(48) / 48 * 2 * np.pi)

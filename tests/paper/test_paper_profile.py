@@ -8,7 +8,7 @@ from support import network_of, row_of_sites, scenario_of
 
 from enaam.lab.simulate import simulate
 from enaam.lab.trial import Trial
-from enaam.scenario.hardware import paper_hardware
+from enaam.scenario.loading.hardware import paper_hardware
 
 QUIET = 0.01  # 1.7 MB, under the paper's threshold of 4.
 EPSILON = 78 / 112

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from support import shared
 
-from enaam.lab.paper.own import read_profiles
-from enaam.lab.paper.sun import solar_profiles
-from enaam.lab.paper.traffic import traffic_profiles
+from enaam.lab.studies.paper.own import read_profiles
+from enaam.lab.studies.paper.sun import solar_profiles
+from enaam.lab.studies.paper.traffic import traffic_profiles
 from enaam.model.errors import InputError
 
 HOURS = np.arange(24)

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
-from enaam.lab.paper.xmeans import bic, xmeans
+from enaam.lab.studies.paper.xmeans import bic, xmeans
 
 
 def blobs(count, dimensions, each, seed=0):

@@ -5,7 +5,7 @@ import pytest
 from support import START_S
 
 from enaam.controller.forecast.base import Forecaster
-from enaam.controller.kit import prepare
+from enaam.controller.setup import prepare
 from enaam.controller.situation import SiteView, Situation
 from enaam.lab.simulate import simulate
 from enaam.lab.trial import Trial

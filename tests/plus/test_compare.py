@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from support import audit, enaam, network_of, row_of_sites, scenario_of
 
-from enaam.lab.compare import compare
-from enaam.lab.yardstick import yardstick
-from enaam.lab.yardstick_models import RadioStep
+from enaam.lab.studies.bound import yardstick
+from enaam.lab.studies.compare import compare
+from enaam.lab.studies.programmes import RadioStep
 from enaam.model.errors import InputError
-from enaam.scenario.generate import generated_scenario
+from enaam.scenario.synthetic.generate import generated_scenario
+from enaam.scenario.synthetic.write import write_scenario
 from enaam.scenario.tariff import Bands, Tariff
-from enaam.scenario.write import write_scenario
 
 
 def test_the_command_prints_and_stores_each_policy_beside_baseline_and_yardstick(tmp_path):

@@ -9,11 +9,11 @@ from enaam.controller.forecast.simple import Yesterday
 from enaam.controller.planner import decide
 from enaam.lab.trial import Trial
 from enaam.model.errors import InputError
-from enaam.scenario.generate import generated_scenario
 from enaam.scenario.keys import Control
-from enaam.scenario.load import load_scenario
+from enaam.scenario.loading.load import load_scenario
+from enaam.scenario.synthetic.generate import generated_scenario
+from enaam.scenario.synthetic.write import write_scenario
 from enaam.scenario.tariff import Bands, Tariff
-from enaam.scenario.write import write_scenario
 
 
 def lone_plan(desk, policy, load=0.3, **control):

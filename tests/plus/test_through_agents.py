@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from support import audit, network_of, row_of_sites, scenario_of, shared
 
-from enaam.lab.faults import Fault
-from enaam.scenario.generate import generated_scenario
-from enaam.scenario.load import load_scenario
+from enaam.lab.faults.file import Fault
+from enaam.scenario.loading.load import load_scenario
+from enaam.scenario.synthetic.generate import generated_scenario
 
 
 def asleep(step):

@@ -34,7 +34,7 @@ def test_a_wheel_holds_every_source_file_and_plays_the_demo(tmp_path):
     assert packed == source | {"__init__.py", "__main__.py", "py.typed"}
 
     away = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
-    where = run(sys.executable, "-c", "import enaam.lab.run as m; print(m.__file__)", **away)
+    where = run(sys.executable, "-c", "import enaam.lab.run.runner as m; print(m.__file__)", **away)
     assert where.startswith(str(tmp_path / "site"))
     run(sys.executable, "-m", "enaam", "run", "--port", 0, "--days", 1 / 12, "--out", "out", **away)
     assert json.loads((tmp_path / "out/summary.json").read_text())["totals"]["asleep_share"] > 0

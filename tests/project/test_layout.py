@@ -35,7 +35,7 @@ def test_a_folder_imports_only_from_those_before_it(folder):
     assert not found
 
 
-@pytest.mark.parametrize("module", ["enaam.agents.site", "enaam.lab.worker", "enaam.cli.main"])
+@pytest.mark.parametrize("module", ["enaam.agents.site", "enaam.lab.run.worker", "enaam.cli.main"])
 def test_what_must_start_fast_loads_nothing_heavy(module):
     code = f"import sys, {module}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-P", "-c", code], text=True).split()

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from enaam.protocols.guest import TRANSITIONS, State
+from enaam.protocols.handoff.guest import TRANSITIONS, State
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGE = ROOT / "docs/safety.md"

@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from enaam.model.timing import Timing
-from enaam.protocols.guest import TRANSITIONS, Guest, Order, Sleep, State, Wake
-from enaam.protocols.host import MAX_LEASES, Host, Save
+from enaam.protocols.handoff.guest import TRANSITIONS, Guest, Order, Sleep, State, Wake
+from enaam.protocols.handoff.host import MAX_LEASES, Host, Save
+from enaam.protocols.handoff.station import Station
 from enaam.protocols.messages import Handoff
-from enaam.protocols.station import Station
 
 TIMING = Timing(0.0, 600.0, 1800.0, 30.0)
 SITES = ("a", "b", "c")

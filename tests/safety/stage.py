@@ -8,8 +8,8 @@ from support import START_S, network_of, row_of_sites, scenario_of
 
 from enaam.controller.policies.base import Policy
 from enaam.lab.chaos.checker import judge
-from enaam.lab.chaos.rig import Rig
-from enaam.lab.faults import Fault
+from enaam.lab.chaos.harness import Rig
+from enaam.lab.faults.file import Fault
 from enaam.lab.trial import Trial
 from enaam.protocols.topics import Topics
 from enaam.runtime.clock import run_virtual

@@ -10,10 +10,10 @@ from typer.testing import CliRunner
 
 from enaam.cli.main import app
 from enaam.lab.chaos.campaign import Campaign
-from enaam.lab.faults import Kind
-from enaam.protocols import guest
+from enaam.lab.faults.file import Kind
 from enaam.protocols.fence import Fence
-from enaam.protocols.station import Station
+from enaam.protocols.handoff import guest
+from enaam.protocols.handoff.station import Station
 
 
 def remove_lease_expiry(monkeypatch):
@@ -114,7 +114,7 @@ def test_a_policy_that_never_sleeps_is_called_out():
 def test_it_plays_a_scenario_of_the_user(tmp_path):
     policy = tmp_path / "quick.py"
     policy.write_text(
-        "from enaam.controller.policies.paper import Enaam\n"
+        "from enaam.controller.policies.paper.policy import Enaam\n"
         "class Quick(Enaam):\n    forecaster = 'last'\n"
     )
     outcome = Campaign(f"{policy}:Quick", shared("cases/milan/scenario.toml")).play(0)

@@ -6,10 +6,10 @@ from support import row_of_sites
 
 from enaam.agents.hypervisor import Hypervisor
 from enaam.model.battery import Battery
-from enaam.protocols import guest
 from enaam.protocols.fence import Fence
-from enaam.protocols.guest import Sleep
-from enaam.protocols.station import Station
+from enaam.protocols.handoff import guest
+from enaam.protocols.handoff.guest import Sleep
+from enaam.protocols.handoff.station import Station
 from enaam.runtime.actor import Actor
 
 

@@ -11,12 +11,12 @@ from support import ROOT, network_of, row_of_sites
 
 from enaam.broker.bus import MemoryBus
 from enaam.lab.chaos.mix import random_faults
-from enaam.lab.faults import Kind, Part, dump_faults, load_faults, parts_of
-from enaam.lab.impair import impaired, pausable
+from enaam.lab.faults.file import Kind, Part, dump_faults, load_faults, parts_of
+from enaam.lab.faults.impair import impaired, pausable
 from enaam.model.errors import InputError
 from enaam.runtime.clock import VirtualClock, run_virtual
 from enaam.scenario.ids import wire_id
-from enaam.scenario.load import load_scenario
+from enaam.scenario.loading.load import load_scenario
 
 NETWORK = network_of(row_of_sites(2))
 PARTS = parts_of(NETWORK)

@@ -8,7 +8,7 @@ from safety.stage import Pair, fault, play, radio, said
 from support import START_S, row_of_sites
 
 from enaam.agents.devices import DeviceError
-from enaam.lab.plant import Plant
+from enaam.lab.plant.hardware import Plant
 from enaam.runtime.clock import VirtualClock, run_virtual
 from enaam.runtime.supervisor import LONGEST_DELAY_S, supervise
 

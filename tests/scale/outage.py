@@ -11,10 +11,10 @@ from pathlib import Path
 
 from brokers import nats_cluster, until
 
-from enaam.broker.access import BrokerAccess
-from enaam.broker.mqtt import MqttBus
-from enaam.scenario.generate import generated_scenario
-from enaam.scenario.write import write_scenario
+from enaam.broker.client.access import BrokerAccess
+from enaam.broker.client.mqtt import MqttBus
+from enaam.scenario.synthetic.generate import generated_scenario
+from enaam.scenario.synthetic.write import write_scenario
 
 STEP_S = 600
 

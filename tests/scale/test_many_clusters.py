@@ -4,12 +4,12 @@ import time
 from brokers import mosquitto, until
 from live.mast import ended, started
 
-from enaam.broker.access import BrokerAccess
-from enaam.broker.mqtt import MqttBus
+from enaam.broker.client.access import BrokerAccess
+from enaam.broker.client.mqtt import MqttBus
 from enaam.runtime.clock import Clock
 from enaam.runtime.process import MANY_CONTROLLERS
-from enaam.scenario.generate import generated_scenario
-from enaam.scenario.write import write_scenario
+from enaam.scenario.synthetic.generate import generated_scenario
+from enaam.scenario.synthetic.write import write_scenario
 
 
 async def test_many_live_controllers_share_one_connection_and_each_says_when_it_stops(tmp_path):

@@ -3,8 +3,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from enaam.model.errors import InputError
-from enaam.scenario.load import load_scenario
-from enaam.scenario.write import toml_value
+from enaam.scenario.loading.load import load_scenario
+from enaam.scenario.synthetic.write import toml_value
 
 
 class Project:

@@ -8,10 +8,10 @@ from typer.testing import CliRunner
 from enaam.cli.main import app
 from enaam.model.errors import InputError
 from enaam.model.site import Site
-from enaam.scenario.check import check_scenario
-from enaam.scenario.draft import nearest_zone
-from enaam.scenario.init import init_scenario
-from enaam.scenario.load import load_scenario
+from enaam.scenario.loading.check import check_scenario
+from enaam.scenario.loading.load import load_scenario
+from enaam.scenario.starter.draft import nearest_zone
+from enaam.scenario.starter.init import init_scenario
 
 
 def own_files(project):

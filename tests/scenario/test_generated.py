@@ -8,10 +8,10 @@ from support import row_of_sites, shared
 from enaam.model.battery import NO_BATTERY
 from enaam.model.errors import InputError
 from enaam.model.server import NO_SERVER
-from enaam.scenario.generate import generate_load, generated_scenario
-from enaam.scenario.load import load_scenario
-from enaam.scenario.load_network import load_network
-from enaam.scenario.write import write_scenario
+from enaam.scenario.loading.load import load_scenario
+from enaam.scenario.loading.network import load_network
+from enaam.scenario.synthetic.generate import generate_load, generated_scenario
+from enaam.scenario.synthetic.write import write_scenario
 
 
 def test_the_demo_is_labelled_and_its_sun_keeps_local_time():

@@ -7,7 +7,7 @@ from support import ROOT
 
 from enaam.model.errors import InputError
 from enaam.scenario.keys import Settings
-from enaam.scenario.settings import all_keys
+from enaam.scenario.loading.settings import all_keys
 
 SERIES = ("traffic", "solar", "prices", "carbon")
 # The keys that a series table needs, to read the file of one site that `write_series` makes.

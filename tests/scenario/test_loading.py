@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from support import shared
 
 from enaam.model.errors import InputError
-from enaam.scenario.load import load_history, load_scenario
-from enaam.scenario.load_network import load_network
+from enaam.scenario.loading.load import load_history, load_scenario
+from enaam.scenario.loading.network import load_network
 from enaam.scenario.series import Series
 
 
@@ -96,7 +96,7 @@ def test_a_live_controller_may_start_after_its_history_ends(project):
 
 def test_a_site_loads_its_network_without_heavy_imports(project):
     code = (
-        "import sys, pathlib; from enaam.scenario.load_network import load_network;"
+        "import sys, pathlib; from enaam.scenario.loading.network import load_network;"
         "load_network(None); load_network(pathlib.Path(sys.argv[1]));"
         "import enaam.scenario.readers.pm;"
         "print({'numpy', 'pandas', 'pvlib', 'sklearn'} & set(sys.modules))"

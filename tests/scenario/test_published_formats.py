@@ -12,7 +12,7 @@ from support import shared
 
 from enaam.model.site import Site
 from enaam.scenario.keys import PriceKeys, RateKeys, SolarKeys, TrafficKeys
-from enaam.scenario.load_network import load_network
+from enaam.scenario.loading.network import load_network
 from enaam.scenario.notices import Findings
 from enaam.scenario.readers.pm import read_pm
 from enaam.scenario.readers.rates import read_rates

@@ -11,10 +11,10 @@ from enaam.model.radio import Radio
 from enaam.model.server import NO_SERVER
 from enaam.model.topology import cluster_sites, find_neighbours
 from enaam.protocols.topics import ID_PATTERN
-from enaam.scenario.check import check_scenario
-from enaam.scenario.demo import grid_sites
 from enaam.scenario.ids import clean_name, wire_id
-from enaam.scenario.load_network import load_network
+from enaam.scenario.loading.check import check_scenario
+from enaam.scenario.loading.network import load_network
+from enaam.scenario.synthetic.demo import grid_sites
 
 
 def network(project, text, **keys):

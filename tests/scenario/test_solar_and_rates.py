@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from enaam.scenario.load import load_history
+from enaam.scenario.loading.load import load_history
 
 HOURS_S = 3600.0 * np.arange(72)
 

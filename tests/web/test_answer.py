@@ -1,7 +1,7 @@
 import pytest
 
 from enaam.web.answer import amount, cards, change, headline, share
-from enaam.web.savings import Sum
+from enaam.web.dashboard.savings import Sum
 
 
 @pytest.mark.parametrize(

@@ -18,16 +18,16 @@ from playwright.sync_api import expect
 from support import START_S, enaam, free_port, network_of, row_of_sites, tool
 from typer.testing import CliRunner
 
-from enaam.broker.accounts import accounts_of
-from enaam.broker.config import write_config
-from enaam.broker.listener import Listener
+from enaam.broker.server.accounts import accounts_of
+from enaam.broker.server.config import write_config
+from enaam.broker.server.listener import Listener
 from enaam.cli.main import app
 from enaam.model.errors import InputError
 from enaam.protocols import messages as m
 from enaam.protocols.codec import encode
 from enaam.protocols.topics import Topics
-from enaam.scenario.generate import generated_scenario
-from enaam.scenario.write import write_scenario
+from enaam.scenario.synthetic.generate import generated_scenario
+from enaam.scenario.synthetic.write import write_scenario
 
 MARKUP = "<img src=x onerror=alert(1)>"
 

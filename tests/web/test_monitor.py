@@ -13,9 +13,9 @@ from enaam.broker.bus import Delivery
 from enaam.protocols import messages as m
 from enaam.protocols.codec import encode
 from enaam.protocols.topics import Topics
-from enaam.web import monitor, site, views
-from enaam.web import network as feed
-from enaam.web.metrics import Snapshot
+from enaam.web.dashboard import monitor, site, views
+from enaam.web.dashboard import network as feed
+from enaam.web.dashboard.metrics import Snapshot
 
 STEP_WALL_S = 10.0
 KINDS = {"bs": m.BsTelemetry, "energy": m.EnergyTelemetry, "hypervisor": m.HypervisorTelemetry}

@@ -12,10 +12,11 @@ from typer.testing import CliRunner
 from enaam.cli.main import app
 from enaam.cli.web import offer_report
 from enaam.model.errors import InputError
-from enaam.scenario.generate import generated_scenario
-from enaam.scenario.write import write_scenario
-from enaam.web import report, run_data
-from enaam.web.report import write_report
+from enaam.scenario.synthetic.generate import generated_scenario
+from enaam.scenario.synthetic.write import write_scenario
+from enaam.web.report import run_files
+from enaam.web.report import write as report
+from enaam.web.report.write import write_report
 
 NAME = "</script><script>alert(1)</script>"
 MARKUP = '<a href="x">%{y}</a><!--'
@@ -82,8 +83,8 @@ def test_the_report_opens_alone_with_the_answer_and_keeps_text_as_text(page, run
 
 @pytest.mark.parametrize(("points", "span_steps"), [(1000, 1), (13, 6), (2, 36)])
 def test_charts_and_sites_agree_with_the_ledger(run, monkeypatch, points, span_steps):
-    monkeypatch.setattr(run_data, "MAX_POINTS", points)
-    monkeypatch.setattr(run_data, "CHUNK_ROWS", 37)
+    monkeypatch.setattr(run_files, "MAX_POINTS", points)
+    monkeypatch.setattr(run_files, "CHUNK_ROWS", 37)
     data = data_of(write_report(run))
     with (run / "steps.csv").open() as file:
         rows = list(csv.DictReader(file))

@@ -1,0 +1,1 @@
+"""The driver for SunSpec inverters, over Modbus TCP."""

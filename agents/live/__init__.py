@@ -1,0 +1,1 @@
+"""A site on real equipment: its process, modes, watchdog, holds and checks."""

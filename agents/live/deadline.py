@@ -1,0 +1,56 @@
+"""When a device must be back in its safe state: written by a site, read by its watchdog.
+
+Each of the two files has one writer, so neither process ever waits for the other.
+"""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from enaam.agents.devices import DeviceError
+from enaam.agents.live.locks import is_running
+from enaam.runtime.store import FileStore
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
+
+    version: Literal[1] = 1
+    until_s: float | None
+
+
+class Deadline:
+    def __init__(self, store: FileStore, site: str, device: Literal["radio", "energy"]) -> None:
+        self._store = store
+        self._site = site
+        self._due = f"{site}.{device}.due.json"
+        self._met = f"{site}.{device}.met.json"
+
+    def set(self, until_s: float, needs_watchdog: bool) -> None:
+        """Call before the device leaves its safe state."""
+        if needs_watchdog and not is_running(self._store.folder, self._site, "watchdog"):
+            raise DeviceError("it has no timer of its own, and `enaam watchdog` is not running")
+        self._save(self._due, until_s)
+
+    def clear(self) -> None:
+        """Call once the device is back in its safe state."""
+        if self._load(self._due) is not None:
+            self._save(self._due, None)
+
+    def pending(self) -> float | None:
+        until_s = self._load(self._due)
+        return None if until_s is None or until_s == self._load(self._met) else until_s
+
+    def met(self, until_s: float) -> None:
+        self._save(self._met, until_s)
+
+    def _save(self, name: str, until_s: float | None) -> None:
+        self._store.save(name, _Record(until_s=until_s).model_dump_json().encode())
+
+    def _load(self, name: str) -> float | None:
+        """A deadline that cannot be read has passed."""
+        try:
+            data = self._store.load(name)
+            return None if data is None else _Record.model_validate_json(data).until_s
+        except (ValidationError, OSError):
+            return 0.0 if name == self._due else None

@@ -1,0 +1,164 @@
+"""Checks of all that a site depends on. None of them changes anything."""
+
+import asyncio
+import ctypes
+import os
+import secrets
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from enaam.agents.base import DEVICE_TIMEOUT_S
+from enaam.agents.devices import EnergyReading, ServerReading
+from enaam.agents.drivers.base import Driver, Load, describe, running
+from enaam.agents.live.equipment import drivers_of
+from enaam.agents.live.locks import is_running
+from enaam.agents.live.modes import lead_s
+from enaam.broker.client.access import BrokerAccess
+from enaam.broker.client.mqtt import MqttBus, check_reachable
+from enaam.model.errors import InputError
+from enaam.protocols.topics import Topics
+from enaam.runtime.clock import Clock
+from enaam.scenario.equipment import Equipment, Kind
+from enaam.scenario.network import Network
+from enaam.scenario.notices import count
+
+ECHO_S = 3.0
+_TIME_ERROR = 5
+
+Verdict = Literal["ok", "warn", "FAIL"]
+
+
+class Finding(NamedTuple):
+    verdict: Verdict
+    subject: str
+    text: str
+
+
+class _Timex(ctypes.Structure):
+    """The start of Linux's `struct timex`. With `modes` at zero, adjtimex(2) only reads."""
+
+    _fields_ = (
+        ("modes", ctypes.c_int),
+        ("offset", ctypes.c_long),
+        ("freq", ctypes.c_long),
+        ("maxerror_us", ctypes.c_long),
+        ("rest", ctypes.c_char * 512),
+    )
+
+
+def clock_error_s() -> float | None:
+    """The kernel's bound on the clock's error: infinite if unsynchronised, None if unknown."""
+    if sys.platform != "linux":
+        return None
+    timex = _Timex()
+    state = ctypes.CDLL(None).adjtimex(ctypes.byref(timex))
+    if state < 0:
+        return None
+    return float("inf") if state == _TIME_ERROR else float(timex.maxerror_us) / 1e6
+
+
+def check_clock(error_s: float | None, allowed_s: float) -> Finding:
+    """Two clocks can err in opposite directions, so each has half of what is allowed."""
+    if error_s is None:
+        return Finding("warn", "clock", "cannot ask this system whether it is synchronised")
+    if error_s > allowed_s / 2:
+        text = f"not synchronised to within {allowed_s / 2:g} s, which leases rely on: run NTP"
+        return Finding("FAIL", "clock", text)
+    return Finding("ok", "clock", f"synchronised to within {error_s:.3f} s")
+
+
+async def check_broker(access: BrokerAccess) -> Finding:
+    try:
+        await check_reachable(access)
+    except InputError as error:
+        return Finding("FAIL", "broker", str(error))
+    whom = repr(access.user) if access.user else "anyone"
+    return Finding("ok", "broker", f"{access.url} lets {whom} in")
+
+
+async def check_access(access: BrokerAccess, topics: Topics, site: str) -> Finding:
+    """A broker drops a forbidden message in silence, so send one that nothing acts on."""
+    subject, topic = f"{site} access", f"{topics.prefix}/site/{site}/doctor"
+    token, heard = secrets.token_hex(8).encode(), asyncio.Event()
+    async with MqttBus(access, "enaam-doctor") as bus:
+        bus.subscribe(topic, lambda delivery: heard.set() if delivery.payload == token else None)
+        for each in (topics.control(site, "+"), topics.handoff("+", site)):
+            bus.subscribe(each, lambda _: None)
+        try:
+            await bus.wait_ready(ECHO_S)
+            bus.publish(topic, token)
+            await asyncio.wait_for(heard.wait(), ECHO_S)
+        except TimeoutError:
+            text = f"this login cannot use the site's topics: log in as site.{site}"
+            return Finding("FAIL", subject, text)
+        if bus.refused:
+            return Finding("FAIL", subject, f"this login cannot read {min(bus.refused)}")
+    return Finding("ok", subject, "this login can use the site's topics")
+
+
+def check_state(folder: Path) -> Finding:
+    nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
+    if os.access(nearest, os.W_OK | os.X_OK) and nearest.is_dir():
+        return Finding("ok", "state", f"{folder} can be written")
+    return Finding("FAIL", "state", f"{folder} cannot be written: give another --state")
+
+
+async def check_site(
+    site: str, network: Network, equipment: Equipment, folder: Path, clock: Clock
+) -> list[Finding]:
+    """What would only hinder live control is a warning while the site is in shadow mode."""
+    drivers = drivers_of(site, network, equipment, clock)
+    hindrance: Verdict = "FAIL" if equipment.live else "warn"
+    findings = []
+    if simulated := equipment.simulated(network.sites[site]):
+        findings.append(Finding("warn", site, f"no driver, so simulated: {', '.join(simulated)}"))
+    if drivers:
+        findings.append(Finding("ok", site, "live control" if equipment.live else "shadow mode"))
+    async with running(drivers.values()):
+        checks = (_check_device(f"{site} {kind}", it, hindrance) for kind, it in drivers.items())
+        for found in await asyncio.gather(*checks):
+            findings += found
+    return findings + _check_way_back(site, drivers, folder, hindrance)
+
+
+async def _check_device(subject: str, driver: Driver[Any], hindrance: Verdict) -> list[Finding]:
+    try:
+        async with asyncio.timeout(DEVICE_TIMEOUT_S):
+            reading, remarks = await driver.read(), await driver.check()
+        found = Finding("ok", subject, _in_words(reading))
+    except Exception as error:
+        return [Finding("FAIL", subject, describe(error))]
+    return [found, *(Finding(hindrance, subject, remark) for remark in remarks)]
+
+
+def _check_way_back(
+    site: str, drivers: Mapping[Kind, Any], folder: Path, hindrance: Verdict
+) -> list[Finding]:
+    findings, radio = [], drivers.get("radio")
+    if radio and lead_s(radio) < radio.undo_s:
+        text = f"waking may take {radio.undo_s:g} s, over a third of a step: lower timeout_s"
+        findings.append(Finding(hindrance, f"{site} radio", text))
+    timed = {kind: drivers[kind].has_timer for kind in drivers if kind in ("radio", "energy")}
+    if needy := " and ".join(kind for kind, has_timer in timed.items() if not has_timer):
+        subject = f"{site} watchdog"
+        if is_running(folder, site, "watchdog"):
+            findings.append(Finding("ok", subject, "running"))
+        else:
+            text = f"not running on {folder}, and live control of {needy} needs it"
+            findings.append(Finding(hindrance, subject, text))
+    return findings
+
+
+def _in_words(reading: object) -> str:
+    if isinstance(reading, Load):
+        return f"{reading.share:.0%} of a full radio"
+    if isinstance(reading, ServerReading):
+        return f"{count(reading.vms.count, 'VM')} of the pool running"
+    if not isinstance(reading, EnergyReading):
+        return str(reading)
+    powers = {"solar": reading.solar_w, "grid": reading.grid_w, "consumed": reading.consumed_w}
+    parts = [f"{name} {'unknown' if w is None else f'{w:.0f} W'}" for name, w in powers.items()]
+    outage = "" if reading.grid_ok else ", no grid power"
+    return f"battery {reading.battery_wh:.0f} Wh, {', '.join(parts)}{outage}"

@@ -1,0 +1,112 @@
+"""From the scenario's choice of equipment to the devices that a site's agents drive."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from enaam.agents.devices import EnergyReading, ServerReading
+from enaam.agents.drivers.base import Setting
+from enaam.agents.drivers.registry import build_driver
+from enaam.agents.live.deadline import Deadline
+from enaam.agents.live.modes import (
+    GuardedEnergy,
+    GuardedRadio,
+    LiveServer,
+    ShadowEnergy,
+    ShadowRadio,
+    ShadowServer,
+)
+from enaam.agents.live.radio import RealRadio
+from enaam.agents.site import Devices
+from enaam.model.server import Vms
+from enaam.runtime.clock import Clock
+from enaam.runtime.store import FileStore
+from enaam.scenario.equipment import KINDS, Equipment, Kind
+from enaam.scenario.network import Network
+
+Simulate = Callable[[Sequence[str]], Mapping[str, Devices]]
+
+
+@dataclass(frozen=True)
+class Rig:
+    """One site's hardware. `network` is as this site may use it."""
+
+    site: str
+    network: Network
+    devices: Devices
+    drivers: Mapping[Kind, Any]
+    shadow: bool
+
+
+def drivers_of(
+    site: str, network: Network, equipment: Equipment, clock: Clock, kinds: Sequence[Kind] = KINDS
+) -> dict[Kind, Any]:
+    setting = Setting(network.sites[site], network, clock, equipment.folder, equipment.live)
+    chosen = equipment.drivers
+    return {kind: build_driver(kind, chosen[kind], setting) for kind in kinds if kind in chosen}
+
+
+def equip(
+    sites: Sequence[str],
+    network: Network,
+    equipment: Mapping[str, Equipment],
+    clock: Clock,
+    store: FileStore,
+    simulate: Simulate,
+) -> list[Rig]:
+    """`simulate` is called only if some device has no driver."""
+    drivers = {site: drivers_of(site, network, equipment[site], clock) for site in sites}
+    lacking = [site for site in sites if equipment[site].simulated(network.sites[site])]
+    simulated = simulate(lacking) if lacking else {}
+    live = {site for site, each in equipment.items() if each.live}
+    rigs = []
+    for site, own in drivers.items():
+        real = _live(site, own, store) if site in live else _shadow(own, clock)
+        if "radio" in real:
+            real["radio"] = RealRadio(real["radio"], own["load"], live)
+        rest = simulated[site]._asdict() if site in simulated else _absent()
+        usable = _with_real_hosts(site, network, equipment) if site in live else network
+        shadow = bool(own) and site not in live
+        rigs.append(Rig(site, usable, Devices(**{**rest, **real}), own, shadow))
+    return rigs
+
+
+def _live(site: str, drivers: Mapping[Kind, Any], store: FileStore) -> dict[str, Any]:
+    devices: dict[str, Any] = {}
+    devices["radio"] = GuardedRadio(drivers["radio"], Deadline(store, site, "radio"))
+    if "energy" in drivers:
+        devices["energy"] = GuardedEnergy(drivers["energy"], Deadline(store, site, "energy"))
+    if "server" in drivers:
+        devices["server"] = LiveServer(drivers["server"])
+    return devices
+
+
+def _shadow(drivers: Mapping[Kind, Any], clock: Clock) -> dict[str, Any]:
+    devices: dict[str, Any] = {}
+    if "radio" in drivers:
+        devices["radio"] = ShadowRadio(drivers["radio"].read, clock)
+    if "energy" in drivers:
+        devices["energy"] = ShadowEnergy(drivers["energy"].read)
+    if "server" in drivers:
+        devices["server"] = ShadowServer(drivers["server"].read)
+    return devices
+
+
+def _with_real_hosts(site: str, network: Network, equipment: Mapping[str, Equipment]) -> Network:
+    """A simulated radio can promise nothing to real users."""
+    real = tuple(other for other in network.neighbours[site] if "radio" in equipment[other].drivers)
+    if real == network.neighbours[site]:
+        return network
+    return replace(network, neighbours={**network.neighbours, site: real})
+
+
+async def _no_battery() -> EnergyReading:
+    return EnergyReading(0.0, None, None, None, grid_ok=True)
+
+
+async def _no_server() -> ServerReading:
+    return ServerReading(Vms(), None, None)
+
+
+def _absent() -> dict[str, Any]:
+    return {"energy": ShadowEnergy(_no_battery), "server": ShadowServer(_no_server)}

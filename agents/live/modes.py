@@ -1,0 +1,134 @@
+"""A site's drivers as devices for its agents, under live control and in shadow mode.
+
+Under live control, no device leaves its safe state until a timer or the watchdog is set to bring
+it back. In shadow mode a device is given only its driver's `read`, so it has no way to write, and
+it reports what it would have done.
+"""
+
+import math
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any
+
+from enaam.agents.devices import DeviceError, EnergyReading, ServerReading
+from enaam.agents.drivers.base import EnergyDriver, RadioDriver, ServerDriver
+from enaam.agents.live.deadline import Deadline
+from enaam.model.radio import RadioState
+from enaam.model.server import Vms
+from enaam.runtime.clock import Clock
+
+# How often the watchdog looks at a deadline, in seconds of the wall clock.
+WATCH_S = 0.1
+
+
+def lead_s(driver: RadioDriver[Any] | EnergyDriver[Any]) -> float:
+    """How long before a deadline the way back begins. Leases are renewed earlier, in mid-step."""
+    needed_s = (driver.undo_s + WATCH_S) * driver.clock.speed
+    return min(needed_s, driver.setting.network.timing.step_s / 3)
+
+
+class GuardedRadio:
+    def __init__(self, driver: RadioDriver[Any], deadline: Deadline) -> None:
+        self._driver = driver
+        self._deadline = deadline
+
+    async def read(self) -> RadioState:
+        return await self._driver.read()
+
+    async def sleep(self, host: str, until_s: float) -> None:
+        driver = self._driver
+        wake_s = until_s - lead_s(driver)
+        if driver.clock.now() >= wake_s - lead_s(driver):
+            return  # It might fall asleep only after it was due to wake.
+        try:
+            self._deadline.set(until_s, needs_watchdog=not driver.has_timer)
+        except (DeviceError, OSError):
+            # Nothing else would end a sleep that is under way.
+            if self._deadline.pending() is not None:
+                with suppress(DeviceError, OSError):
+                    await self.wake()
+            raise
+        await driver.sleep(host, wake_s)
+
+    async def wake(self) -> None:
+        await self._driver.wake()
+        self._deadline.clear()
+
+
+class GuardedEnergy:
+    def __init__(self, driver: EnergyDriver[Any], deadline: Deadline) -> None:
+        self._driver = driver
+        self._deadline = deadline
+
+    async def read(self) -> EnergyReading:
+        return await self._driver.read()
+
+    async def hold(self, floor_wh: float, until_s: float) -> None:
+        end_s = until_s - lead_s(self._driver)
+        if self._driver.clock.now() >= end_s:
+            return await self.self_use()
+        self._deadline.set(until_s, needs_watchdog=not self._driver.has_timer)
+        return await self._driver.hold(floor_wh, end_s)
+
+    async def self_use(self) -> None:
+        await self._driver.self_use()
+        self._deadline.clear()
+
+
+class LiveServer:
+    def __init__(self, driver: ServerDriver[Any]) -> None:
+        self._driver = driver
+
+    async def read(self) -> ServerReading:
+        return await self._driver.read()
+
+    async def run(self, vms: Vms, governed: bool) -> None:
+        await self._driver.set_vms(vms, governed)
+
+
+class ShadowRadio:
+    def __init__(self, read: Callable[[], Awaitable[RadioState]], clock: Clock) -> None:
+        self._read = read
+        self._clock = clock
+        self._until_s = -math.inf
+
+    async def read(self) -> RadioState:
+        """A radio that something else has put to sleep can host nobody, and cannot be woken."""
+        if await self._read() != "awake":
+            return "down"
+        return "asleep" if self._clock.now() < self._until_s else "awake"
+
+    async def sleep(self, host: str, until_s: float) -> None:
+        self._until_s = until_s
+
+    async def wake(self) -> None:
+        self._until_s = -math.inf
+
+
+class ShadowEnergy:
+    """The readings are the real ones. The controller's estimate follows the floors."""
+
+    def __init__(self, read: Callable[[], Awaitable[EnergyReading]]) -> None:
+        self._read = read
+
+    async def read(self) -> EnergyReading:
+        return await self._read()
+
+    async def hold(self, floor_wh: float, until_s: float) -> None:
+        pass
+
+    async def self_use(self) -> None:
+        pass
+
+
+class ShadowServer:
+    def __init__(self, read: Callable[[], Awaitable[ServerReading]]) -> None:
+        self._read = read
+        self._vms: Vms | None = None
+
+    async def read(self) -> ServerReading:
+        real = await self._read()
+        return real if self._vms is None else ServerReading(self._vms, demand=None, served=None)
+
+    async def run(self, vms: Vms, governed: bool) -> None:
+        self._vms = vms

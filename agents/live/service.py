@@ -1,0 +1,143 @@
+"""A site's live process: its three agents, supervised, from the start to a safe stop."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import AsyncExitStack
+from functools import partial
+from random import Random
+from typing import Any
+
+from enaam.agents.base import DEVICE_TIMEOUT_S, Mode, SiteAgent
+from enaam.agents.base_station import BaseStation
+from enaam.agents.drivers.base import describe, running
+from enaam.agents.live.equipment import Rig
+from enaam.agents.live.override import Hold, follow
+from enaam.agents.live.radio import RealRadio
+from enaam.agents.site import build_agent
+from enaam.broker.bus import Bus, Handler, MemoryBus, Unsubscribe
+from enaam.broker.client.access import BrokerAccess
+from enaam.broker.client.mqtt import MqttBus
+from enaam.protocols.topics import ROLES, Role, Topics
+from enaam.runtime.actor import Surroundings, offline
+from enaam.runtime.clock import Clock
+from enaam.runtime.store import FileStore
+from enaam.runtime.supervisor import run_until, supervise
+
+log = logging.getLogger("enaam")
+
+# Long enough for a broker that is there, so that the first readings reach it.
+CONNECT_S = 0.3
+
+
+class _SiteBus:
+    """Without the broker, a site's agents still hear each other, so that VMs follow the load."""
+
+    def __init__(self, remote: MqttBus, local: MemoryBus) -> None:
+        self._remote = remote
+        self._local = local
+
+    def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
+        if not (self._remote.connected or retain):
+            self._local.publish(topic, payload)
+        self._remote.publish(topic, payload, retain=retain)
+
+    def subscribe(self, topic_filter: str, handler: Handler) -> Unsubscribe:
+        undo = [bus.subscribe(topic_filter, handler) for bus in (self._remote, self._local)]
+
+        def unsubscribe() -> None:
+            for each in undo:
+                each()
+
+        return unsubscribe
+
+
+class _Site:
+    def __init__(self, rig: Rig, buses: Mapping[Role, Bus], clock: Clock, store: FileStore) -> None:
+        self._rig = rig
+        self._buses = buses
+        self._clock = clock
+        self._store = store
+        self._topics = Topics(rig.network.name)
+        self._hold = Hold(store, rig.site)
+        self._held = False
+        self._agents: dict[Role, SiteAgent[Any]] = {}
+
+    async def run(self) -> None:
+        self._on_hold(self._hold.current().held)
+        bus, clock = self._buses["bs"], self._clock
+        async with asyncio.TaskGroup() as group:
+            group.create_task(follow(self._hold, bus, self._topics, clock, self._on_hold))
+            for role in ROLES:
+                group.create_task(supervise(partial(self._build, role), clock, Random()))
+
+    async def stop(self) -> None:
+        """With no agent left to follow the load, the safe state of a server is every VM on."""
+        devices, server = self._rig.devices, self._rig.network.sites[self._rig.site].server
+        every_vm = server.share_evenly(server.max_vms, server.work_mb(1.0))
+        await asyncio.gather(
+            self._leave("bs", devices.radio.wake),
+            self._leave("energy", devices.energy.self_use),
+            self._leave("hypervisor", partial(devices.server.run, every_vm, True)),
+        )
+
+    async def _leave(self, role: Role, make_safe: Callable[[], Awaitable[None]]) -> None:
+        detail = "stopped in its safe state"
+        try:
+            async with asyncio.timeout(DEVICE_TIMEOUT_S):
+                await make_safe()
+        except Exception as error:
+            detail = f"stopped, but the device did not reach its safe state: {describe(error)}"
+            log.error("%s:%s: %s", role, self._rig.site, detail)
+        topic = self._topics.status(self._rig.site, role)
+        self._buses[role].publish(topic, offline(self._clock, detail), retain=True)
+
+    def _build(self, role: Role) -> SiteAgent[Any]:
+        rig = self._rig
+        world = Surroundings(rig.network, self._buses[role], self._clock, self._store, Random())
+        agent = self._agents[role] = build_agent(rig.site, role, world, rig.devices, self._mode)
+        if isinstance(agent, BaseStation) and isinstance(rig.devices.radio, RealRadio):
+            rig.devices.radio.guests = agent.station.host.guests
+        return agent
+
+    def _mode(self) -> Mode:
+        return "held" if self._held else "shadow" if self._rig.shadow else None
+
+    def _on_hold(self, held: bool) -> None:
+        if held != self._held:
+            self._held = held
+            log.warning("%s: %s by the operator", self._rig.site, "held" if held else "released")
+            for agent in self._agents.values():
+                agent.mode_changed()
+
+
+async def run_sites(
+    rigs: Sequence[Rig],
+    access: BrokerAccess,
+    clock: Clock,
+    store: FileStore,
+    stop: asyncio.Event,
+    shared: bool = False,
+) -> None:
+    """Each agent has a connection, and so a last will, of its own, unless one is `shared`."""
+    async with AsyncExitStack() as stack:
+        links: list[MqttBus] = []
+        sites = []
+        for rig in rigs:
+            local, buses = MemoryBus(), dict[Role, Bus]()
+            for role in ROLES:
+                if not (shared and links):
+                    topic = Topics(rig.network.name).status(rig.site, role)
+                    will = topic, offline(clock, "the connection was lost")
+                    link = MqttBus(access, f"enaam-{role}-{rig.site}", will=will)
+                    links.append(await stack.enter_async_context(link))
+                buses[role] = _SiteBus(links[-1], local)
+            sites.append(_Site(rig, buses, clock, store))
+        await stack.enter_async_context(running(d for rig in rigs for d in rig.drivers.values()))
+        await asyncio.gather(
+            *(each.wait_ready(CONNECT_S) for each in links), return_exceptions=True
+        )
+        try:
+            await run_until(stop, [site.run() for site in sites])
+        finally:
+            await asyncio.gather(*(site.stop() for site in sites))

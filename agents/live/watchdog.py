@@ -1,0 +1,132 @@
+"""The process that wakes a radio, and ends a forced charge, when the site's own has died."""
+
+import asyncio
+import logging
+import math
+import os
+import socket
+import time
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from enaam.agents.base import DEVICE_TIMEOUT_S
+from enaam.agents.drivers.base import EnergyDriver, RadioDriver, describe, running
+from enaam.agents.live.deadline import Deadline
+from enaam.agents.live.equipment import drivers_of
+from enaam.agents.live.modes import WATCH_S, lead_s
+from enaam.runtime.clock import Clock
+from enaam.runtime.store import FileStore
+from enaam.runtime.supervisor import run_until
+from enaam.scenario.equipment import Equipment
+from enaam.scenario.network import Network
+
+log = logging.getLogger("enaam")
+
+FIRST_RETRY_S, LAST_RETRY_S = 0.5, 10.0
+PING_S = 5.0
+
+
+class Watch:
+    """One device. `undo` returns it to its safe state, and is harmless if it is there already."""
+
+    def __init__(
+        self,
+        name: str,
+        driver: RadioDriver[Any] | EnergyDriver[Any],
+        undo: Callable[[], Awaitable[None]],
+        deadline: Deadline,
+    ) -> None:
+        self._name = name
+        self._driver = driver
+        self._undo = undo
+        self._deadline = deadline
+
+    async def run(self) -> None:
+        while True:
+            until_s = self._deadline.pending()
+            if until_s is None:
+                await asyncio.sleep(WATCH_S)
+            else:
+                await self._see_to(until_s)
+
+    async def finish(self) -> None:
+        """Nobody will watch from here on."""
+        if not self._driver.has_timer and self._deadline.pending() is not None:
+            await self._attempt()
+
+    async def _see_to(self, until_s: float) -> None:
+        driver, retry_s = self._driver, FIRST_RETRY_S
+        if not await self._wait(until_s, until_s - lead_s(driver)):
+            return
+        while not await self._attempt():
+            if not await self._wait(until_s, driver.clock.now() + retry_s * driver.clock.speed):
+                return
+            retry_s = min(2 * retry_s, LAST_RETRY_S)
+        # Once more, because a command that the dead site left behind may have landed since.
+        again_s = max(until_s, driver.clock.now()) + lead_s(driver)
+        if await self._wait(until_s, again_s) and await self._attempt():
+            try:
+                self._deadline.met(until_s)
+            except OSError as error:
+                log.error("%s: cannot note that it is safe (%s)", self._name, error)
+                await self._wait(until_s, math.inf)
+
+    async def _wait(self, until_s: float, time_s: float) -> bool:
+        """False if the site moved the deadline. No setting of the clock makes the wait longer."""
+        clock = self._driver.clock
+        longest_s = self._driver.setting.network.timing.lease_s / clock.speed
+        latest_s = time.monotonic() + min(clock.wall_s_until(time_s), longest_s)
+        while self._deadline.pending() == until_s:
+            if clock.now() >= time_s or time.monotonic() >= latest_s:
+                return True
+            await asyncio.sleep(WATCH_S)
+        return False
+
+    async def _attempt(self) -> bool:
+        try:
+            async with asyncio.timeout(DEVICE_TIMEOUT_S), running([self._driver]):
+                await self._undo()
+        except Exception as error:
+            log.error("%s: not yet in its safe state: %s", self._name, describe(error))
+            return False
+        log.warning("%s: put in its safe state", self._name)
+        return True
+
+
+def watches_of(
+    sites: Sequence[str],
+    network: Network,
+    equipment: Mapping[str, Equipment],
+    clock: Clock,
+    store: FileStore,
+) -> list[Watch]:
+    """Shadow sites too: one may have been live when it died. Otherwise they set no deadline."""
+    watches = []
+    for site in sites:
+        drivers = drivers_of(site, network, equipment[site], clock, ("radio", "energy"))
+        if radio := drivers.get("radio"):
+            deadline = Deadline(store, site, "radio")
+            watches.append(Watch(f"the radio of {site}", radio, radio.wake, deadline))
+        if energy := drivers.get("energy"):
+            deadline = Deadline(store, site, "energy")
+            watches.append(Watch(f"the battery of {site}", energy, energy.self_use, deadline))
+    return watches
+
+
+async def run_watchdog(watches: Sequence[Watch], stop: asyncio.Event) -> None:
+    await run_until(stop, [*(watch.run() for watch in watches), _ping_systemd()])
+    await asyncio.gather(*(watch.finish() for watch in watches))
+
+
+async def _ping_systemd() -> None:
+    """A watchdog that hangs still holds its lock, so systemd must watch it in turn."""
+    address = os.environ.get("NOTIFY_SOCKET", "")
+    if not (address and os.environ.get("WATCHDOG_USEC")):
+        return
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link:
+        link.setblocking(False)
+        while True:
+            with suppress(OSError):
+                link.sendto(b"WATCHDOG=1", "\0" + address[1:] if address[0] == "@" else address)
+            await asyncio.sleep(PING_S)

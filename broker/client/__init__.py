@@ -1,0 +1,1 @@
+"""The bus over a real MQTT broker."""

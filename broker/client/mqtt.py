@@ -1,0 +1,236 @@
+"""The bus over a real MQTT broker. Everything is QoS 0: the protocols retry by themselves."""
+
+import asyncio
+import itertools
+import logging
+import math
+import random
+import re
+import secrets
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import aiomqtt
+
+from enaam.broker.bus import Delivery, Handler, Unsubscribe
+from enaam.broker.client.access import Address, BrokerAccess
+from enaam.broker.client.dialer import Dialer, DialError
+from enaam.broker.client.link import Link
+from enaam.broker.client.packets import MAX_MESSAGE_BYTES
+from enaam.broker.client.subscriptions import Subscriptions
+from enaam.model.errors import InputError
+
+FIRST_RETRY_S = 0.05
+FILTERS_PER_PACKET = 100
+MAX_RETAINED_TOPICS = 200_000
+WARN_EVERY_S = 60.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(slots=True)
+class Drops:
+    """What this client knows that it lost."""
+
+    offline: int = 0
+    queue_full: int = 0
+    oversized: int = 0
+    handler_failed: int = 0
+
+
+class MqttBus:
+    """A `Bus` that stays connected, or keeps trying, for as long as it is entered.
+
+    `will` is a topic and a payload that the broker retains if the link breaks. A filter that
+    falls under one of `cover` is served by one subscription to that. `refused` holds the filters
+    that the broker has denied on this connection.
+    """
+
+    def __init__(
+        self,
+        access: BrokerAccess,
+        client_id: str,
+        *,
+        will: tuple[str, bytes] | None = None,
+        max_retry_s: float = 5.0,
+        cover: Sequence[str] = (),
+        keepalive_s: int = 15,
+    ) -> None:
+        self.drops = Drops()
+        self.refused: set[str] = set()
+        self._addresses = access.addresses
+        self._client_id = _unique(client_id)
+        self._dialer = Dialer(access, will, keepalive_s)
+        self._max_retry_s = max_retry_s
+        self._subscriptions = Subscriptions(cover)
+        self._retained: dict[str, bytes] = {}
+        self._to_restore: dict[str, bytes] = {}
+        self._link: Link | None = None
+        self._changed = asyncio.Event()
+        self._ready = asyncio.Event()
+        self._warned_s: dict[str, float] = {}
+
+    async def __aenter__(self) -> Self:
+        self._closing = False
+        self._task = asyncio.create_task(self._stay_connected(), name=self._client_id)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        # The flag as well: before Python 3.12, aiomqtt's `wait_for` can swallow a cancellation.
+        self._closing = True
+        self._task.cancel()
+        await asyncio.wait([self._task])
+        if not self._task.cancelled():
+            self._task.result()
+
+    @property
+    def connected(self) -> bool:
+        return self._link is not None and not self._link.broken.is_set()
+
+    async def wait_ready(self, timeout_s: float) -> None:
+        """Wait until connected, with every subscription so far answered. Raises TimeoutError."""
+        async with asyncio.timeout(timeout_s):
+            while not (self._ready.is_set() and self.connected):
+                self._ready.clear()
+                await self._ready.wait()
+
+    def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
+        if len(topic) + len(payload) > MAX_MESSAGE_BYTES:
+            # The broker would hang up, and again at each reconnect if the message is retained.
+            self.drops.oversized += 1
+            self._warn("too large", f"dropped a message of {len(payload)} bytes to {topic}")
+            return
+        if retain and (topic in self._retained or len(self._retained) < MAX_RETAINED_TOPICS):
+            self._retained[topic] = payload
+            self._to_restore.pop(topic, None)
+        link = self._link
+        if link is None or link.broken.is_set():
+            self.drops.offline += not retain
+        elif not link.send(topic, payload, retain):
+            self.drops.queue_full += 1
+            self._warn("full", "the broker is too slow: dropping messages to it")
+
+    def subscribe(self, topic_filter: str, handler: Handler) -> Unsubscribe:
+        remove = self._subscriptions.add(topic_filter, handler)
+        self._note_change()
+
+        def unsubscribe() -> None:
+            remove()
+            self._note_change()
+
+        return unsubscribe
+
+    def _note_change(self) -> None:
+        self._ready.clear()
+        self._changed.set()
+
+    async def _stay_connected(self) -> None:
+        retry_s = FIRST_RETRY_S
+        for attempt, address in enumerate(itertools.cycle(self._addresses), start=1):
+            try:
+                link = await self._dialer.dial(address, self._client_id, self._receive)
+            except DialError as error:
+                self._warn(f"dial {address}", f"{error}; still trying")
+            else:
+                since_s = time.monotonic()
+                await self._serve(link, address)
+                # A broker that accepts and hangs up at once must not be hammered either.
+                if time.monotonic() - since_s > self._max_retry_s:
+                    retry_s = FIRST_RETRY_S
+            if self._closing:
+                return
+            if attempt % len(self._addresses) == 0:
+                retry_s = min(retry_s, self._max_retry_s)
+                await asyncio.sleep(retry_s * random.uniform(0.5, 1))
+                retry_s *= 2
+
+    async def _serve(self, link: Link, address: Address) -> None:
+        log.info("connected to the broker at %s", address)
+        self._link = link
+        self.refused.clear()
+        self._subscriptions.start_over(flags_live_retained=link.v5)
+        self._to_restore = dict(self._retained)
+        subscriber = asyncio.create_task(self._stay_subscribed(link))
+        try:
+            if not self._closing:
+                await link.broken.wait()
+                self._warn("lost", f"lost the broker at {address}; reconnecting")
+        finally:
+            self._restore_retained(link)
+            await link.close()
+            subscriber.cancel()
+            self._link = None
+            self._note_change()
+
+    async def _stay_subscribed(self, link: Link) -> None:
+        try:
+            while not (link.broken.is_set() or self._closing):
+                if self._subscriptions.settled:
+                    self._restore_retained(link)
+                    self._ready.set()
+                    self._changed.clear()
+                    await self._changed.wait()
+                else:
+                    await self._send_changes(link)
+        except (aiomqtt.MqttError, ValueError) as error:
+            if not link.broken.is_set():
+                self._warn("subscribe", f"could not subscribe ({error}); reconnecting")
+            link.abort()
+
+    def _restore_retained(self, link: Link) -> None:
+        """Only once subscribed: NATS replays a retained message some time after it came in."""
+        for topic, payload in self._to_restore.items():
+            self.drops.queue_full += not link.send(topic, payload, retain=True)
+        self._to_restore.clear()
+
+    async def _send_changes(self, link: Link) -> None:
+        added, removed = self._subscriptions.take_changes(FILTERS_PER_PACKET)
+        refused = await link.subscribe_to(added) if added else []
+        if removed:
+            await link.unsubscribe(removed)
+        if link is not self._link:
+            return
+        for topic_filter in refused + removed:
+            self._subscriptions.forget(topic_filter)
+        if refused:
+            self.refused.update(refused)
+            self._warn("refused", f"the broker refused to subscribe to {refused[0]}: check its ACL")
+
+    def _receive(self, delivery: Delivery | None) -> None:
+        if delivery is None:
+            self.drops.oversized += 1
+            self._warn("oversized", "dropped an oversized message")
+            return
+        for handler in self._subscriptions.route(delivery, time.monotonic()):
+            try:
+                handler(delivery)
+            except Exception as error:
+                # Many agents share the link, and one's bug must not cut off the rest.
+                self.drops.handler_failed += 1
+                self._warn("handler", f"a handler of {delivery.topic!r} failed", error)
+
+    def _warn(self, kind: str, text: str, error: Exception | None = None) -> None:
+        now_s = time.monotonic()
+        if now_s - self._warned_s.get(kind, -math.inf) >= WARN_EVERY_S:
+            self._warned_s[kind] = now_s
+            log.warning("%s", text, exc_info=error)
+
+
+async def check_reachable(access: BrokerAccess) -> None:
+    """Raise InputError with each address's cause, unless one of them lets us in."""
+    dialer, causes = Dialer(access), []
+    for address in access.addresses:
+        try:
+            link = await dialer.dial(address, _unique("check"), lambda _: None)
+        except DialError as error:
+            causes.append(str(error))
+        else:
+            return await link.close()
+    raise InputError("; ".join(causes))
+
+
+def _unique(client_id: str) -> str:
+    """A broker throws out the older of two clients with one id, whatever their credentials."""
+    return f"{re.sub('[^A-Za-z0-9_-]', '-', client_id)}-{secrets.token_hex(6)}"

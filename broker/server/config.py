@@ -1,0 +1,79 @@
+"""Write a broker's configuration, accounts and passwords into a folder."""
+
+import os
+import shlex
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from enaam.broker.server import mosquitto, nats
+from enaam.broker.server.accounts import Account, ensure_passwords
+from enaam.broker.server.listener import Listener, plain_path
+from enaam.model.errors import InputError
+
+PASSWORDS = "passwords"
+MARK = "# Written by `enaam broker config`, format 1."
+_KINDS = {"mosquitto": mosquitto, "nats": nats}
+
+
+def write_config(
+    kind: str, folder: Path, accounts: Sequence[Account], listener: Listener | None = None
+) -> str:
+    """Returns the command that starts the broker.
+
+    The lists of accounts are written anew. Passwords and the server's own settings are never
+    overwritten, so a second run with no `listener` cannot take TLS away.
+    """
+    broker, folder = _KINDS[kind], plain_path(folder)
+    try:
+        server = broker.server_files(folder, listener or Listener.checked())
+        _check_ours(folder, [*server, *broker.account_files([], {})])
+        if listener:
+            _check_unchanged(folder, server)
+        elif (folder / broker.MAIN).exists():
+            server = {}
+        folder.mkdir(parents=True, exist_ok=True)
+        passwords = ensure_passwords(folder / PASSWORDS, (each.user for each in accounts))
+        for name, text in server.items():
+            if not (folder / name).exists():
+                _replace(folder / name, _marked(text))
+        for name, text in broker.account_files(accounts, passwords).items():
+            _replace(folder / name, _marked(f"# The next run replaces this file.\n{text}"))
+    except OSError as error:
+        place = error.filename or folder
+        raise InputError(f"{place}: {error.strerror}: choose another folder with --out") from None
+    return f"{broker.START} {shlex.quote(str(folder / broker.MAIN))}"
+
+
+def _marked(text: str) -> bytes:
+    return f"{MARK}\n{text}\n".encode()
+
+
+def _check_ours(folder: Path, names: Sequence[str]) -> None:
+    for path in (folder / name for name in names):
+        if path.exists() and not path.read_bytes().startswith(MARK.encode()):
+            raise InputError(f"{path}: enaam did not write this file: choose another --out")
+
+
+def _check_unchanged(folder: Path, files: Mapping[str, str]) -> None:
+    for name, text in files.items():
+        path = folder / name
+        if path.exists() and path.read_bytes() != _marked(text):
+            raise InputError(
+                f"{path} holds other settings: delete it to have it written anew, "
+                "or leave out --host, --port and the certificates to keep it"
+            )
+
+
+def _replace(path: Path, content: bytes) -> None:
+    """In one step, since a broker may reload at any time. A new file gets mode 600."""
+    descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".draft-")
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(content)
+        if path.exists() and os.geteuid() == 0:
+            # The file may have been given to the broker's own user, who must still read it.
+            os.chown(draft, path.stat().st_uid, path.stat().st_gid)
+        Path(draft).replace(path)
+    finally:
+        Path(draft).unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""The commands for real sites and live controllers."""

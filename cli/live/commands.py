@@ -1,0 +1,127 @@
+"""`enaam site`, `controller`, `watchdog`, `override` and `doctor`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from enaam.cli.lists import with_lists
+from enaam.model.errors import InputError
+
+Scenario = Annotated[
+    Path | None, typer.Argument(help="The network's scenario file. [default: the built-in demo]")
+]
+Sites = Annotated[list[str] | None, typer.Option("--site", metavar="ID...", help="Which sites.")]
+Clusters = Annotated[
+    list[str] | None, typer.Option("--cluster", metavar="ID...", help="Which clusters.")
+]
+Broker = Annotated[str | None, typer.Option(metavar="URL", help="mqtt://HOST or mqtts://HOST.")]
+State = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR",
+        envvar="ENAAM_STATE",
+        help="What must outlive a restart is kept here. [default: ~/.local/state/enaam/NETWORK]",
+    ),
+]
+Join = Annotated[
+    Path | None,
+    typer.Option(metavar="RUN_DIR", help="Use the clock and broker of an `enaam run`."),
+]
+
+
+class Action(StrEnum):
+    hold = "hold"
+    release = "release"
+    status = "status"
+
+
+def site(
+    scenario: Scenario = None,
+    sites: Sites = None,
+    clusters: Clusters = None,
+    broker: Broker = None,
+    state: State = None,
+) -> None:
+    """Run the three agents of each site, until stopped.
+
+    Devices that the scenario's [equipment] names are only read, until the site has live = true.
+    The others are simulated. With --cluster, all its sites share one connection.
+    """
+    from enaam.cli.live import services
+
+    services.serve(lambda stop: services.site(scenario, sites, clusters, broker, state, stop))
+
+
+def controller(
+    scenario: Scenario = None,
+    clusters: Clusters = None,
+    broker: Broker = None,
+    policy: Annotated[str | None, typer.Option(help="A policy's name, or file.py:Class.")] = None,
+    state: State = None,
+    join: Join = None,
+) -> None:
+    """Run the controllers of all clusters, or of some, until stopped.
+
+    A second controller for a cluster is a standby.
+    """
+    from enaam.cli.live import services
+
+    services.serve(
+        lambda stop: services.controller(scenario, clusters, broker, policy, state, join, stop)
+    )
+
+
+def watchdog(
+    scenario: Scenario = None, sites: Sites = None, clusters: Clusters = None, state: State = None
+) -> None:
+    """Wake a radio and end a forced charge when the site's process has died.
+
+    Run it on the site's machine, with the same scenario and --state as `enaam site`.
+    """
+    from enaam.cli.live import services
+
+    services.serve(lambda stop: services.watchdog(scenario, sites, clusters, state, stop))
+
+
+def override(
+    action: Action,
+    scenario: Scenario = None,
+    sites: Sites = None,
+    broker: Broker = None,
+    state: State = None,
+    reason: Annotated[str, typer.Option(help="Why it is held, for whoever looks next.")] = "",
+) -> None:
+    """Hold sites in their safe state, release them, or see which are held.
+
+    With --broker it reaches the whole network, or each --site. Without, it acts on the sites of
+    this machine, and a hold can then be released only here. Exits with 1 unless each site confirms.
+    """
+    from enaam.cli.live import operate
+
+    if reason and action is not Action.hold:
+        raise InputError("--reason goes with hold alone. Leave it out.")
+    if len(reason) > 200 or not reason.isprintable():
+        raise InputError("--reason is too long, or not plain text. Keep it to 200 characters.")
+    held = None if action is Action.status else action is Action.hold
+    raise typer.Exit(0 if operate.override(held, scenario, sites, broker, state, reason) else 1)
+
+
+def doctor(
+    scenario: Scenario = None, sites: Sites = None, broker: Broker = None, state: State = None
+) -> None:
+    """Check the broker, login, clock and each device of a --site, changing nothing.
+
+    Exits with 1 if a check fails.
+    """
+    from enaam.cli.live import operate
+
+    raise typer.Exit(0 if operate.doctor(scenario, sites, broker, state) else 1)
+
+
+def register(app: typer.Typer) -> None:
+    # A scenario's name ends a list.
+    lists = with_lists(("--site", "--cluster"), lambda word, _: not word.lower().endswith(".toml"))
+    for command in (site, controller, watchdog, override, doctor):
+        app.command(cls=lists)(command)

@@ -1,0 +1,116 @@
+"""Wire up `enaam override` and `enaam doctor`. Each returns whether all is well."""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import typer
+
+from enaam.agents.live import doctor as checks
+from enaam.agents.live.locks import is_running, lock_path
+from enaam.agents.live.override import Hold, override_sites
+from enaam.broker.client.access import BrokerAccess
+from enaam.cli.live.selection import known, open_store, state_folder
+from enaam.model.errors import InputError
+from enaam.protocols.messages import Override
+from enaam.protocols.topics import Topics
+from enaam.runtime.clock import Clock
+from enaam.runtime.store import FileStore
+from enaam.scenario.equipment import load_equipment
+from enaam.scenario.loading.network import load_network
+from enaam.scenario.network import Network
+from enaam.scenario.notices import some
+
+
+def override(
+    held: bool | None,
+    scenario: Path | None,
+    sites: Sequence[str] | None,
+    broker: str | None,
+    state: Path | None,
+    reason: str,
+) -> bool:
+    network = load_network(scenario)
+    named = known("site", sites or (), list(network.sites))
+    if not broker:
+        return _override_here(held, network, named, state_folder(state, network), reason)
+    access, chosen = BrokerAccess.resolve(broker), named or list(network.sites)
+    answers = asyncio.run(
+        override_sites(access, Topics(network.name), chosen, Clock(), held, reason)
+    )
+    for site in chosen:
+        typer.echo(f"{site}: {_in_words(answers[site]) if site in answers else 'no answer'}")
+    if held is not None and len(answers) < len(chosen):
+        typer.echo(
+            "A site that is offline takes this in when it returns. If it is online, check that "
+            "you are logged in as operator, and this machine's clock."
+        )
+    if held is False and any(answer.held for answer in answers.values()):
+        typer.echo("A hold that was set at a site ends only there: run this without --broker.")
+    return all(site in answers and held in (None, answers[site].held) for site in chosen)
+
+
+def _override_here(
+    held: bool | None, network: Network, named: Sequence[str], folder: Path, reason: str
+) -> bool:
+    # A hold in the wrong folder would hold nothing, and look as if it did.
+    here = [site for site in network.sites if lock_path(folder, site, "site").is_file()]
+    if not here or set(named) - set(here):
+        whom = some(site for site in named if site not in here) or "no site"
+        raise InputError(
+            f"{folder}: {whom} has {'never ' if named else ''}run on this state folder. "
+            "Give the --state of `enaam site`, or --broker to reach sites elsewhere."
+        )
+    store = FileStore(folder) if held is None else open_store(folder)
+    for site in named or here:
+        hold = Hold(store, site)
+        try:
+            if held is not None:
+                hold.set_here(held, reason)
+        except OSError as error:
+            raise InputError(
+                f"{folder}: cannot write ({error.strerror}). Free some space."
+            ) from None
+        idle = "" if is_running(folder, site, "site") else "; its process is not running"
+        typer.echo(f"{site}: {_in_words(hold.current())}{idle}")
+    if held is not None and not named and len(here) < len(network.sites):
+        typer.echo("These are the sites of this machine. Give --broker to reach the others.")
+    return True
+
+
+def _in_words(answer: Override) -> str:
+    if not answer.held:
+        return "not held"
+    return f"held ({answer.reason!r})" if answer.reason else "held"
+
+
+def doctor(
+    scenario: Path | None, sites: Sequence[str] | None, broker: str | None, state: Path | None
+) -> bool:
+    network = load_network(scenario)
+    equipment = load_equipment(scenario, network)
+    chosen = known("site", sites or (), list(network.sites))
+    access = BrokerAccess.resolve(broker) if broker else None
+    folder, verdicts = state_folder(state, network), set()
+    logging.getLogger("enaam").addHandler(logging.NullHandler())  # The findings say it all.
+
+    def show(*findings: checks.Finding) -> None:
+        for verdict, subject, text in findings:
+            verdicts.add(verdict)
+            typer.echo(f"{verdict:4}  {subject}: {text}")
+
+    async def examine() -> None:
+        show(checks.check_clock(checks.clock_error_s(), network.timing.clock_error_s))
+        show(checks.check_state(folder))
+        unasked = checks.Finding("warn", "broker", "not checked: give --broker")
+        show(reached := await checks.check_broker(access) if access else unasked)
+        if not chosen:
+            show(checks.Finding("warn", "devices", "not checked: give --site"))
+        for site in chosen:
+            if access and reached.verdict == "ok":
+                show(await checks.check_access(access, Topics(network.name), site))
+            show(*await checks.check_site(site, network, equipment[site], folder, Clock()))
+
+    asyncio.run(examine())
+    return "FAIL" not in verdicts

@@ -1,0 +1,59 @@
+"""What the live commands' options refer to."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from enaam.model.errors import InputError
+from enaam.runtime.process import call_apart
+from enaam.runtime.store import FileStore
+from enaam.scenario.ids import wire_id
+from enaam.scenario.loading.network import load_network
+from enaam.scenario.network import Clusters, Network
+from enaam.scenario.notices import quote, some, suggest
+
+
+def known(kind: str, names: Sequence[str], choices: Sequence[str]) -> list[str]:
+    for name in names:
+        if wire_id(name) not in choices:
+            hint = suggest(name, choices) or f" There are {some(choices)}."
+            raise InputError(f"--{kind}: the scenario has no {kind} {quote(name)}.{hint}")
+    return list(dict.fromkeys(map(wire_id, names)))
+
+
+def chosen_sites(
+    scenario: Path | None,
+    network: Network,
+    sites: Sequence[str] | None,
+    clusters: Sequence[str] | None,
+) -> list[str]:
+    if sites and not clusters:
+        return known("site", sites, list(network.sites))
+    if sites or not clusters:
+        raise InputError(f"give either --site or --cluster. The sites are {some(network.sites)}.")
+    # Clustering loads scikit-learn, which must not stay in a site's process.
+    members: Clusters = call_apart(f"{__name__}:_clusters", scenario)
+    return [site for each in known("cluster", clusters, list(members)) for site in members[each]]
+
+
+def _clusters(scenario: Path | None) -> Clusters:
+    return load_network(scenario).clusters
+
+
+def state_folder(state: Path | None, network: Network) -> Path:
+    if state:
+        return state
+    home = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state"
+    return Path(home, "enaam", network.name)
+
+
+def open_store(folder: Path) -> FileStore:
+    try:
+        store = FileStore(folder)
+    except OSError as error:
+        why = error.strerror
+    else:
+        if os.access(folder, os.W_OK | os.X_OK):
+            return store
+        why = "Permission denied"
+    raise InputError(f"{folder}: cannot keep state here ({why}). Give another --state.")

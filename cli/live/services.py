@@ -1,0 +1,174 @@
+"""Wire up the live commands that run until they are stopped."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+import typer
+
+from enaam.agents.live.equipment import Rig, Simulate, equip
+from enaam.agents.live.locks import exclusive
+from enaam.agents.live.service import run_sites
+from enaam.agents.live.watchdog import run_watchdog, watches_of
+from enaam.agents.site import Devices
+from enaam.broker.client.access import BrokerAccess
+from enaam.cli.live.selection import chosen_sites, known, open_store, state_folder
+from enaam.cli.stopping import stop_event
+from enaam.model.errors import InputError
+from enaam.runtime.clock import Clock
+from enaam.scenario.equipment import Equipment, load_equipment
+from enaam.scenario.loading.network import load_network
+from enaam.scenario.network import Network
+from enaam.scenario.notices import count, some, without_repeats
+
+Names = Sequence[str] | None
+
+
+class _Stage(NamedTuple):
+    """Where a controller takes part."""
+
+    scenario: Path | None
+    access: BrokerAccess
+    clock: Clock
+    state: Path | None
+
+
+def serve(service: Callable[[asyncio.Event], Awaitable[None]]) -> None:
+    """Run until SIGTERM, Ctrl-C or a closed terminal sets the event, and the service returns."""
+
+    async def main() -> None:
+        await service(stop_event())
+
+    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
+    logging.getLogger("enaam").setLevel(logging.INFO)
+    asyncio.run(main())
+
+
+async def site(
+    scenario: Path | None,
+    sites: Names,
+    clusters: Names,
+    broker: str | None,
+    state: Path | None,
+    stop: asyncio.Event,
+) -> None:
+    if not broker:
+        raise InputError("give --broker URL, such as mqtt://127.0.0.1.")
+    access, clock, network = BrokerAccess.resolve(broker), Clock(), load_network(scenario)
+    equipment = load_equipment(scenario, network)
+    chosen = chosen_sites(scenario, network, sites, clusters)
+    store = open_store(state_folder(state, network))
+    with ExitStack() as locks:
+        for each in chosen:
+            locks.enter_context(exclusive(store.folder, each, "site"))
+        rigs = equip(chosen, network, equipment, clock, store, _simulator(scenario, clock))
+        _introduce(rigs, network, equipment)
+        await run_sites(rigs, access, clock, store, stop, shared=bool(clusters))
+
+
+async def controller(
+    scenario: Path | None,
+    clusters: Names,
+    broker: str | None,
+    policy: str | None,
+    state: Path | None,
+    join: Path | None,
+    stop: asyncio.Event,
+) -> None:
+    from enaam.controller.policies.registry import DEFAULT
+    from enaam.controller.service import run_controllers
+    from enaam.controller.setup import prepare
+    from enaam.scenario.loading.load import load_history
+
+    stage = await _stage(scenario, broker, state, join, stop)
+    network, tariff, history = load_history(stage.scenario)
+    chosen = known("cluster", clusters or list(network.clusters), list(network.clusters))
+    equipment = load_equipment(None if join else stage.scenario, network)
+    members = [network.sites[site] for cluster in chosen for site in network.clusters[cluster]]
+    simulated = sum(bool(equipment[site.id].simulated(site)) for site in members)
+    caveat = (
+        f" Simulated devices at {simulated} of {count(len(members), 'site')}." if simulated else ""
+    )
+    store, kits = open_store(state_folder(stage.state, network)), []
+    say = without_repeats(typer.echo)
+    for cluster in chosen:
+        kits.append(prepare(network, tariff, history, cluster, policy or DEFAULT, notify=say))
+        await asyncio.sleep(0.001)  # Lets a signal in.
+        if stop.is_set():
+            return
+    typer.echo(f"Controlling {some(chosen)} with {kits[0].policy_name}. State: {store.folder}")
+    await run_controllers(
+        kits, stage.access, stage.clock, store, stop, lambda line: typer.echo(line + caveat)
+    )
+
+
+async def watchdog(
+    scenario: Path | None, sites: Names, clusters: Names, state: Path | None, stop: asyncio.Event
+) -> None:
+    network = load_network(scenario)
+    chosen = chosen_sites(scenario, network, sites, clusters)
+    store = open_store(state_folder(state, network))
+    watches = watches_of(chosen, network, load_equipment(scenario, network), Clock(), store)
+    with ExitStack() as locks:
+        for each in chosen:
+            locks.enter_context(exclusive(store.folder, each, "watchdog"))
+        devices = count(len(watches), "real device")
+        typer.echo(f"Watching {devices} of {some(chosen)}. State: {store.folder}")
+        await run_watchdog(watches, stop)
+
+
+async def _stage(
+    scenario: Path | None,
+    broker: str | None,
+    state: Path | None,
+    join: Path | None,
+    stop: asyncio.Event,
+) -> _Stage:
+    if broker and not join:
+        return _Stage(scenario, BrokerAccess.resolve(broker), Clock(), state)
+    if broker or not join:
+        raise InputError("give either --broker URL, such as mqtt://127.0.0.1, or --join RUN_DIR.")
+    from enaam.lab.run.join import join as join_run
+
+    run = await join_run(join, stop.set)
+    if scenario and not _same_file(scenario, run.scenario_path):
+        raise InputError(f"{scenario} is not the scenario of the run in {join}. Leave it out.")
+    access = BrokerAccess.resolve(run.broker_url)
+    return _Stage(run.scenario_path, access, run.clock, state or run.state_folder)
+
+
+def _same_file(one: Path, other: Path | None) -> bool:
+    return other is not None and one.resolve() == other.resolve()
+
+
+def _simulator(scenario: Path | None, clock: Clock) -> Simulate:
+    def simulate(sites: Sequence[str]) -> Mapping[str, Devices]:
+        from enaam.lab.plant.standalone import simulated_devices
+
+        try:
+            return simulated_devices(scenario, sites, clock)
+        except InputError as error:
+            raise InputError(
+                f"[equipment] names no driver for some devices of {some(sites)}, and they "
+                f"cannot be simulated: {error}"
+            ) from None
+
+    return simulate
+
+
+def _introduce(rigs: Sequence[Rig], network: Network, equipment: Mapping[str, Equipment]) -> None:
+    """One line for each group of sites that run alike."""
+    groups: dict[str, list[str]] = {}
+    for rig in rigs:
+        own = equipment[rig.site]
+        drivers = ", ".join(f"{kind}: {choice.driver}" for kind, choice in own.drivers.items())
+        mode = "in shadow mode, which writes to no device" if rig.shadow else "under LIVE control"
+        text = f"{mode} ({drivers})" if drivers else "on simulated devices"
+        if drivers and (simulated := own.simulated(network.sites[rig.site])):
+            text += f"; simulated: {', '.join(simulated)}"
+        groups.setdefault(text, []).append(rig.site)
+    for text, sites in groups.items():
+        typer.echo(f"Running {some(sites)} {text}.")

@@ -1,0 +1,1 @@
+"""The default forecaster, which learns from all of a cluster's sites together."""

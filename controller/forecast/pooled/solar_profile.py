@@ -1,0 +1,123 @@
+"""A panel's usual power: the clear-sky curve, times the panel's own gain at each time of day.
+
+The gain is learnt mostly from clear days, so it holds tilt, bearing and shade but little weather.
+Clearness is power over that of a clear day, and a departure is clearness less its long-run mean.
+"""
+
+import numpy as np
+
+from enaam.controller.forecast.base import ForecastTask
+from enaam.controller.forecast.pooled.profile import Usual
+from enaam.controller.forecast.series import HOUR_S, Flags, around_the_clock
+from enaam.scenario.series import Array
+
+_PRIOR_GAIN = 0.85  # kW per kWp under 1 kW/m2
+_PRIOR_CLEARNESS = 0.6
+_GAIN_KEPT = 0.9
+_CLEARNESS_KEPT = 0.95
+_MAX_CLEARNESS = 2.0  # Haze lifts a low sun, and until its gain is learnt so does a panel's tilt.
+_TWILIGHT = 0.02  # kW/m2. Under this a ratio to the clear sky means nothing.
+_TELLING = 0.05  # kW per kWp on a clear day, from which a reading tells the weather in full
+_MAX_KW_PER_KWP = 10.0  # Leaves room for a panel whose size was stated wrongly.
+
+
+def clear_sky(days: Array, lat: Array, lon: Array) -> Array:
+    """Global horizontal irradiance in kW/m2, by time (days since 1970, UTC) and place.
+
+    Haurwitz's model on the low-precision solar position of the Astronomical Almanac. It is here
+    because importing pvlib takes longer than days of forecasts; a test compares the two.
+    """
+    since_2000 = days[:, None] - 10957.5
+    anomaly = np.radians(357.528 + 0.9856003 * since_2000)
+    ecliptic = np.radians(
+        280.460 + 0.9856474 * since_2000 + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly)
+    )
+    tilt = np.radians(23.439)
+    declination = np.arcsin(np.sin(tilt) * np.sin(ecliptic))
+    ascension = np.arctan2(np.cos(tilt) * np.sin(ecliptic), np.cos(ecliptic))
+    hour_angle = np.radians((280.46062 + 360.98564737 * since_2000) % 360 + lon) - ascension
+    height = np.sin(np.radians(lat)) * np.sin(declination)
+    height = height + np.cos(np.radians(lat)) * np.cos(declination) * np.cos(hour_angle)
+    return np.where(height > 0, 1.098 * height * np.exp(-0.059 / np.maximum(height, 1e-3)), 0.0)
+
+
+class UsualSolar(Usual):
+    """Works in kW per kWp. Its days begin at midnight by the sun, not by the clock."""
+
+    reach_s = 30 * HOUR_S
+
+    def __init__(self, task: ForecastTask) -> None:
+        super().__init__(task, bin_s=HOUR_S / 6)
+        self._lat = np.array([site.lat for site in task.sites])
+        self._lon = np.array([site.lon for site in task.sites])
+        self._peak_w = np.array([1000.0 * site.pv_kwp for site in task.sites])
+        self._ahead_days = task.sites[0].lon / 360 if task.sites else 0.0
+        shape = (self.bins, len(task.sites))
+        # Sums of power and of clear sky: over the clearest days, and over all days.
+        self._clear_sums, self._sums = np.zeros((2, 2, *shape), dtype=np.float32)
+        self._gain = np.full(shape, _PRIOR_GAIN)
+        self._twilight = np.zeros(shape)
+        self._clearness = np.full(len(task.sites), _PRIOR_CLEARNESS)
+        self._met = np.zeros(len(task.sites), dtype=bool)
+
+    def days(self, first: int, steps: int) -> Array:
+        return super().days(first, steps) + self._ahead_days
+
+    def familiar(self, days: Array) -> Flags:
+        return np.tile(self._met, (len(days), 1))
+
+    def curve(self, days: Array) -> Array:
+        sky, bins = self._sky(days), self.bin_of(days)
+        clear = np.where(sky > _TWILIGHT, sky * self._gain[bins], self._twilight[bins])
+        return np.asarray(clear * (self._peak_w > 0))
+
+    def gather(self, days: Array, values: Array) -> bool:
+        self._add(days, self._per_kwp(values))
+        return False
+
+    def split(self, curve: Array, values: Array) -> tuple[Array, Array]:
+        power = self._per_kwp(values)
+        known = ~np.isnan(power)
+        clearness = np.minimum(power / np.maximum(curve, 1e-6), _MAX_CLEARNESS)
+        says = known * np.minimum(curve / _TELLING, 1.0) ** 2
+        return np.where(known, clearness - self._clearness, 0.0), says
+
+    def join(self, curve: Array, departures: Array, deviation: Array | float = 0.0) -> Array:
+        clearness = np.clip(self._clearness + departures, 0.0, _MAX_CLEARNESS)
+        return np.asarray(curve * clearness * self._peak_w)
+
+    def _per_kwp(self, values: Array) -> Array:
+        power = values / np.maximum(self._peak_w, 1e-9)
+        return np.where((power < _MAX_KW_PER_KWP) & (self._peak_w > 0), power, np.nan)
+
+    def _sky(self, days: Array) -> Array:
+        return clear_sky(days - self._ahead_days, self._lat, self._lon)
+
+    def _doubt(self, kept: float) -> None:
+        self._clear_sums *= kept**2  # The sun's path has moved.
+        self._sums *= kept
+
+    def _learn(self, day: int, means: Array, seen: Array) -> None:
+        sky = self._sky(day + (np.arange(self.bins) + 0.5) / self.bins)
+        lit = seen * (sky > _TWILIGHT)
+        today = np.stack([means, sky]) * lit
+        # The small term keeps a day of which only dawn was seen from passing as a clear one.
+        brightness = today[0].sum(0) / (today[1].sum(0) + 0.002 * self.bins)
+        self._clear_sums *= 1 - (1 - _GAIN_KEPT) * lit
+        self._clear_sums += today * brightness**4
+        self._sums *= 1 - (1 - _CLEARNESS_KEPT) * lit
+        self._sums += today
+
+        power, light = around_the_clock(self.bins, width_h=0.25) @ self._clear_sums
+        overall = (power.sum(0) + 1e-3 * _PRIOR_GAIN) / (light.sum(0) + 1e-3)
+        doubt = 1e-3 * light.max(0) + 1e-5
+        self._gain = (power + doubt * overall) / (light + doubt)
+
+        made, possible = self._sums[0].sum(0), (self._gain * self._sums[1]).sum(0)
+        self._met |= lit.any(axis=0)
+        prior = 0.1 * self.bins * overall  # about half a day's worth
+        clearness = (made + prior * _PRIOR_CLEARNESS) / (possible + prior)
+        shared = clearness[self._met].mean() if self._met.any() else _PRIOR_CLEARNESS
+        self._clearness = np.where(self._met, clearness, shared)
+        dim = np.where(means > 0, (self._twilight + means / self._clearness) / 2, 0.0)
+        self._twilight = np.where(seen > lit, dim, self._twilight)

@@ -1,0 +1,120 @@
+"""A simulation with a tap on each agent's wire and on each device."""
+
+import asyncio
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from random import Random
+from typing import Any
+
+from enaam.broker.bus import Bus, Delivery, Handler, Unsubscribe
+from enaam.controller.setup import Kit
+from enaam.lab.actors import Cast
+from enaam.lab.chaos.bad_commands import meddle
+from enaam.lab.chaos.record import DeviceCall, Packet, Record
+from enaam.lab.faults.file import Part
+from enaam.lab.simulate import Simulation
+from enaam.lab.trial import Books, Trial
+from enaam.runtime.actor import Actor
+from enaam.runtime.clock import VirtualClock, run_virtual
+
+
+class Rig(Simulation):
+    """A device takes up to `device_s` to act and again to answer, so faults strike in mid-call.
+
+    A share `meddling` of the commands that arrive come with a spoilt or replayed copy.
+    `actors` has the latest life of each part.
+    """
+
+    def __init__(
+        self,
+        trial: Trial,
+        kits: Mapping[str, Kit] | None = None,
+        device_s: float = 0.0,
+        meddling: float = 0.0,
+    ) -> None:
+        super().__init__(Books(trial, None), kits or trial.kits())
+        self.record = Record(trial.scenario.network, trial.faults)
+        self.actors: dict[str, Actor] = {}
+        self._device_s = device_s
+        self._meddling = meddling
+        self._random = Random(f"rig/{trial.seed}")
+        self._listeners: dict[str, Handler] = {}
+
+    def run(self) -> Record:
+        run_virtual(self.play(self.note_step))
+        return self.record
+
+    def note_step(self, books: Books) -> None:
+        steps = self.record.steps
+        steps.append((books.plant.latch_s(len(steps)), {row.site: row for row in books.rows}))
+
+    def cast(self, clock: VirtualClock) -> Cast:
+        plain, self.clock = super().cast(clock), clock
+
+        async def call(method: str, site: str, *arguments: Any) -> Any:
+            await self._dawdle()
+            self.record.calls[site].append(DeviceCall(clock.now(), method, arguments))
+            answer = await plain.call(method, site, *arguments)
+            await self._dawdle()
+            return answer
+
+        return _TappedCast(**{**vars(plain), "call": call}, rig=self)
+
+    def deliver(self, name: str, delivery: Delivery) -> None:
+        """Hand a command to an agent, if it is alive."""
+        if handler := self._listeners.get(name):
+            self.record.commands[name].append(Packet(self.clock.now(), *delivery))
+            handler(delivery)
+
+    def take_commands(self, bus: Bus, name: str, topic: str, handler: Handler) -> Unsubscribe:
+        def arrive(delivery: Delivery) -> None:
+            if self._listeners.get(name) is not handler:
+                return
+            if self._random.random() < self._meddling:
+                delay_s, copy = meddle(delivery, self.record.network.timing, self._random)
+                if delay_s:
+                    asyncio.get_running_loop().call_later(delay_s, self.deliver, name, copy)
+                else:
+                    self.deliver(name, copy)
+            self.deliver(name, delivery)
+
+        def stop() -> None:
+            if self._listeners.get(name) is handler:
+                del self._listeners[name]
+            unsubscribe()
+
+        self._listeners[name] = handler
+        unsubscribe = bus.subscribe(topic, arrive)
+        return stop
+
+    async def _dawdle(self) -> None:
+        if self._device_s:
+            await asyncio.sleep(self._device_s * self._random.random())
+
+
+@dataclass(frozen=True)
+class _Tap:
+    """It sits between an agent and its faulty link, and so sees what the agent says and hears."""
+
+    rig: Rig
+    name: str
+    bus: Bus
+
+    def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
+        self.rig.record.sent[self.name].append(Packet(self.rig.clock.now(), topic, payload, retain))
+        self.bus.publish(topic, payload, retain=retain)
+
+    def subscribe(self, topic_filter: str, handler: Handler) -> Unsubscribe:
+        if topic_filter.split("/")[3] == "control":
+            return self.rig.take_commands(self.bus, self.name, topic_filter, handler)
+        return self.bus.subscribe(topic_filter, handler)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TappedCast(Cast):
+    rig: Rig
+
+    def build(self, part: Part) -> Actor:
+        actor = self.rig.actors[str(part)] = super().build(part)
+        actor.world = replace(actor.world, bus=_Tap(self.rig, str(part), actor.world.bus))
+        return actor

@@ -1,0 +1,1 @@
+"""The fault file, and the means of inflicting its faults."""

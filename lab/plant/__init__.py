@@ -1,0 +1,1 @@
+"""The simulated hardware, and the ways in which agents reach it."""

@@ -1,0 +1,269 @@
+"""The simulated hardware. It lives outside the agents, and what it records is ground truth.
+
+It holds one state for a whole step: the one in force a tenth of the way in. Agents can read a
+step's figures only once the step has ended. Every method takes the true time.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from enaam.agents.devices import EnergyReading, RadioReading, ServerReading
+from enaam.lab.faults.file import Fault, Part
+from enaam.lab.run.pace import LATCH_SHARE
+from enaam.model.battery import Flows
+from enaam.model.radio import RadioState
+from enaam.model.server import Vms
+from enaam.model.site import Site
+from enaam.scenario.scenario import Scenario
+
+
+class Row(NamedTuple):
+    """One site in one step. The fields are the ledger's columns."""
+
+    site: str
+    radio: RadioState
+    host: str
+    offered: float
+    carried: float
+    vms: Vms
+    edge_served: float
+    consumed_wh: float
+    solar_wh: float
+    grid_wh: float
+    spilled_wh: float
+    battery_wh: float
+
+
+@dataclass(slots=True)
+class _Hardware:
+    site: Site
+    down_s: list[tuple[float, float]]
+    outages_s: list[tuple[float, float]]
+    stored_wh: float
+    vms: Vms
+    vm_count: int
+    governed: bool = True
+    host: str = ""
+    wake_s: float = 0.0
+    saving_s: float = 0.0
+    floor_wh: float = 0.0
+    floor_s: float = 0.0
+    dark: bool = False
+
+    def broken(self, time_s: float) -> bool:
+        return bool(self.down_s) and _within(self.down_s, time_s)
+
+    def grid_ok(self, time_s: float) -> bool:
+        return self.site.grid and not (self.outages_s and _within(self.outages_s, time_s))
+
+    def handed_to(self, time_s: float) -> str:
+        return self.host if time_s < self.wake_s else ""
+
+
+def _within(spans_s: list[tuple[float, float]], time_s: float) -> bool:
+    return any(begin_s <= time_s < end_s for begin_s, end_s in spans_s)
+
+
+def _all_on(site: Site) -> Vms:
+    return site.server.share_evenly(site.server.max_vms, 0.0)
+
+
+class Plant:
+    """Left alone, it plays `always-on`. `on_step` gets each step's start and rows.
+
+    With `loop_from_s` it starts at that time and plays the traces round and round.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        faults: Sequence[Fault] = (),
+        on_step: Callable[[float, list[Row]], None] | None = None,
+        loop_from_s: float | None = None,
+    ) -> None:
+        self._scenario = scenario
+        self._network = scenario.network
+        self._timing = scenario.network.timing
+        self._on_step = on_step
+        self._step = 0 if loop_from_s is None else self._timing.step_index(loop_from_s)
+        self._end = len(scenario.run) if loop_from_s is None else math.inf
+        self._hardware = {s.id: self._build(s, faults) for s in self._network.sites.values()}
+        self._ended = self._history_rows() if loop_from_s is None else {}
+        self._playing: dict[str, Row] | None = None
+        # A site whose clock is ahead reads just before the step ends, and must get that step.
+        ahead_s = max([0.0, *(fault.seconds for fault in faults if fault.kind == "skew")])
+        self._early_s = min(ahead_s, self._timing.clock_error_s) + 0.002
+        self._event_s = self.latch_s(self._step)
+        self.changes = self.late_changes = 0
+
+    def latch_s(self, step: int) -> float:
+        return self._timing.origin_s + (step + LATCH_SHARE) * self._timing.step_s
+
+    def advance(self, now_s: float) -> None:
+        timing = self._timing
+        while now_s >= self._event_s:
+            if self._playing is None:
+                rows = self._settle(self._step, self._event_s)
+                self._playing = {row.site: row for row in rows}
+                start_s = timing.origin_s + self._step * timing.step_s
+                self._event_s = start_s + timing.step_s - self._early_s
+                if self._on_step:
+                    self._on_step(start_s, rows)
+            else:
+                self._ended, self._playing = self._playing, None
+                self._step += 1
+                self._event_s = self.latch_s(self._step) if self._step < self._end else math.inf
+
+    def read_radio(self, site: str, now_s: float) -> RadioReading:
+        hardware, row = self._at(site, now_s), self._ended.get(site)
+        state: RadioState = "asleep" if hardware.handed_to(now_s) else "awake"
+        if hardware.dark or hardware.broken(now_s):
+            state = "down"
+        if row is None:
+            return RadioReading(state, None, None)
+        return RadioReading(state, row.offered, row.carried)
+
+    def sleep(self, site: str, now_s: float, host: str, until_s: float) -> None:
+        hardware = self._at(site, now_s)
+        if until_s > now_s:
+            self._count(hardware.handed_to(now_s) != host)
+            # A radio that fails comes back awake, however short the failure.
+            failures_s = (begin_s for begin_s, _ in hardware.down_s if begin_s > now_s)
+            hardware.host, hardware.wake_s = host, min([until_s, *failures_s])
+
+    def wake(self, site: str, now_s: float) -> None:
+        hardware = self._at(site, now_s)
+        self._count(bool(hardware.handed_to(now_s)))
+        hardware.wake_s = hardware.saving_s = 0.0
+
+    def save_power(self, site: str, now_s: float, until_s: float) -> None:
+        self._at(site, now_s).saving_s = until_s
+
+    def read_energy(self, site: str, now_s: float) -> EnergyReading:
+        hardware, row = self._at(site, now_s), self._ended.get(site)
+        if row is None:
+            return EnergyReading(hardware.stored_wh, None, None, None, hardware.grid_ok(now_s))
+        powers_w = [wh / self._timing.step_h for wh in (row.solar_wh, row.grid_wh, row.consumed_wh)]
+        return EnergyReading(
+            row.battery_wh, powers_w[0], powers_w[1], powers_w[2], hardware.grid_ok(now_s)
+        )
+
+    def hold(self, site: str, now_s: float, floor_wh: float, until_s: float) -> None:
+        hardware = self._at(site, now_s)
+        hardware.floor_wh, hardware.floor_s = floor_wh, until_s
+
+    def read_server(self, site: str, now_s: float) -> ServerReading:
+        hardware, row = self._at(site, now_s), self._ended.get(site)
+        if row is None:
+            return ServerReading(hardware.vms, None, None)
+        return ServerReading(hardware.vms, row.carried, row.edge_served)
+
+    def run_vms(self, site: str, now_s: float, vms: Vms, governed: bool) -> None:
+        hardware = self._at(site, now_s)
+        self._count(vms.count != hardware.vms.count)
+        hardware.vms, hardware.governed = vms, governed
+
+    def _at(self, site: str, now_s: float) -> _Hardware:
+        self.advance(now_s)
+        return self._hardware[site]
+
+    def _count(self, changed: bool) -> None:
+        self.changes += changed
+        self.late_changes += changed and self._playing is not None
+
+    def _build(self, site: Site, faults: Sequence[Fault]) -> _Hardware:
+        mine = [fault for fault in faults if fault.names(Part("bs", site.id))]
+        down_s, outages_s = (
+            [fault.span_s(self._timing.origin_s) for fault in mine if fault.kind == kind]
+            for kind in ("site-down", "grid-outage")
+        )
+        stored_wh = site.battery.initial * site.battery.capacity_wh
+        return _Hardware(site, down_s, outages_s, stored_wh, _all_on(site), site.server.max_vms)
+
+    def _history_rows(self) -> dict[str, Row]:
+        """The step before the start, as an unmanaged network would have measured it."""
+        history, hours, rows = self._scenario.history, self._timing.step_h, {}
+        last = zip(history.load[-1:].flat, history.solar_w[-1:].flat, strict=True)
+        for hardware, (offered, solar_w) in zip(self._hardware.values(), last, strict=False):
+            if not math.isnan(offered + solar_w):
+                site, load = hardware.site, float(offered)
+                row = self._play(hardware, 0.0, "awake", site.id, load, min(load, 1.0), 0.0)[0]
+                rows[site.id] = row._replace(
+                    solar_wh=float(solar_w) * hours, battery_wh=hardware.stored_wh
+                )
+        return rows
+
+    def _settle(self, step: int, time_s: float) -> list[Row]:
+        run, everything = self._scenario.run, list(self._hardware.values())
+        offered, solar_w = (trace[step % len(run)].tolist() for trace in (run.load, run.solar_w))
+        down = {hardware.site.id for hardware in everything if hardware.broken(time_s)}
+        for site in down:
+            hardware = self._hardware[site]
+            hardware.vms, hardware.governed = _all_on(hardware.site), True
+            hardware.wake_s = hardware.floor_s = 0.0
+        played = self._play_all(time_s, down, offered, solar_w)
+        dark = {row.site for row, flows in played if flows.unmet_wh > 1e-9}
+        if dark:
+            played = self._play_all(time_s, down | dark, offered, solar_w)
+        for hardware, (row, _) in zip(everything, played, strict=True):
+            hardware.stored_wh, hardware.vm_count = row.battery_wh, row.vms.count
+            hardware.dark = row.site in dark
+        return [row for row, _ in played]
+
+    def _play_all(
+        self, time_s: float, down: set[str], offered: list[float], solar_w: list[float]
+    ) -> list[tuple[Row, Flows]]:
+        handed = {site: hardware.handed_to(time_s) for site, hardware in self._hardware.items()}
+        arriving = {site: 0.0 for site, host in handed.items() if not host and site not in down}
+        hosts = []
+        for (site, hardware), load in zip(self._hardware.items(), offered, strict=True):
+            host = handed[site] or site
+            if host in arriving and (host == site or host in self._network.neighbours[site]):
+                arriving[host] += load * self._network.sites[host].share_of(hardware.site)
+                hosts.append(host)
+            else:
+                hosts.append("")
+        return [
+            self._play(
+                hardware,
+                time_s,
+                "down" if site in down else "asleep" if handed[site] else "awake",
+                hosts[column],
+                offered[column],
+                min(arriving.get(site, 0.0), 1.0),
+                solar_w[column] * self._timing.step_h,
+            )
+            for column, (site, hardware) in enumerate(self._hardware.items())
+        ]
+
+    def _play(
+        self,
+        hardware: _Hardware,
+        time_s: float,
+        radio: RadioState,
+        host: str,
+        offered: float,
+        carried: float,
+        solar_wh: float,
+    ) -> tuple[Row, Flows]:
+        site, server, hours = hardware.site, hardware.site.server, self._timing.step_h
+        vms, served, consumed_wh = Vms(), 0.0, 0.0
+        if radio != "down":
+            vms = hardware.vms
+            if hardware.governed:
+                vms = server.share_evenly(vms.count, server.work_mb(carried))
+            served = server.served(vms, carried)
+            watts = site.radio.sleep_w
+            if radio == "awake":
+                saving = time_s < hardware.saving_s
+                watts = site.radio.saving_w(carried) if saving else site.radio.awake_w(carried)
+            watts += server.power_w(vms, server.work_mb(served))
+            consumed_wh = watts * hours + abs(vms.count - hardware.vm_count) * server.vm_switch_wh
+        floor_wh = hardware.floor_wh if time_s < hardware.floor_s else 0.0
+        flows = site.battery.balance(
+            hardware.stored_wh, solar_wh - consumed_wh, hours, floor_wh, hardware.grid_ok(time_s)
+        )
+        energy_wh = (consumed_wh, solar_wh, flows.grid_wh, flows.spilled_wh, flows.stored_wh)
+        return Row(site.id, radio, host, offered, carried, vms, served, *energy_wh), flows

@@ -1,0 +1,1 @@
+"""`enaam run`: a trial over a real broker, with real processes."""

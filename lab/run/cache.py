@@ -1,0 +1,55 @@
+"""A run's fitted kits, kept on disk: each is about 1 MB, and is needed only to start a controller.
+
+The folder is open to its user alone, so the files can be pickles.
+"""
+
+import pickle
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from enaam.scenario.network import Network
+
+if TYPE_CHECKING:
+    from enaam.controller.setup import Kit
+
+
+@dataclass(frozen=True)
+class Shelf(Mapping[str, "Kit"]):
+    """By cluster. The kits share `network`, which no file repeats."""
+
+    folder: Path
+    network: Network
+
+    def put(self, kit: "Kit") -> None:
+        network = self.network
+
+        class Pickler(pickle.Pickler):
+            def persistent_id(self, value: object) -> str | None:
+                return "network" if value is network else None
+
+        with self._path(kit.cluster.id).open("wb") as file:
+            Pickler(file).dump(kit)
+
+    def __getitem__(self, cluster: str) -> "Kit":
+        network = self.network
+
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, name: str) -> Network:
+                return network
+
+        if cluster not in network.clusters:
+            raise KeyError(cluster)
+        with self._path(cluster).open("rb") as file:
+            kit: Kit = Unpickler(file).load()
+        return kit
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.network.clusters)
+
+    def __len__(self) -> int:
+        return len(self.network.clusters)
+
+    def _path(self, cluster: str) -> Path:
+        return self.folder / f"{cluster}.kit"

@@ -1,0 +1,262 @@
+"""Play a trial over a real broker, with real processes and real faults. This one is the plant."""
+
+import asyncio
+import gc
+import json
+import os
+import pickle
+import shutil
+import signal
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from enaam.agents.base import commission
+from enaam.broker.client.access import Address, BrokerAccess, login_from
+from enaam.broker.client.mqtt import MqttBus, check_reachable
+from enaam.broker.server.embedded import EmbeddedBroker
+from enaam.lab.faults.file import Fault, Part, active, change_times_s
+from enaam.lab.faults.proxy import Proxy
+from enaam.lab.plant import remote
+from enaam.lab.run.cache import Shelf
+from enaam.lab.run.join import CONTROLLER_STATE, RUNNING
+from enaam.lab.run.pace import PacedClock
+from enaam.lab.run.processes import Process, place
+from enaam.lab.run.worker import Job
+from enaam.lab.simulate import Watcher
+from enaam.lab.trial import Books, Status, Trial
+from enaam.protocols.codec import encode
+from enaam.protocols.messages import FaultNotice
+from enaam.protocols.topics import Topics
+from enaam.runtime.store import FileStore
+from enaam.runtime.supervisor import CRASHED
+from enaam.scenario.notices import count
+
+LOG = "agents.log"
+SITE_STATE = "sites"
+MEMORY_FOLDER = Path("/dev/shm")
+STATE_BYTES_PER_SITE = 20_000
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Without `broker_url`, the embedded broker listens on `port`."""
+
+    out: Path
+    speed: float
+    port: int = 1883
+    broker_url: str | None = None
+    scenario_path: Path | None = None
+
+
+class Run(AsyncExitStack):
+    """Call `open`, which finds the broker, then `fit` and `play`. Leaving stops every process."""
+
+    def __init__(self, trial: Trial, setting: Setting, notify: Callable[[str], None]) -> None:
+        super().__init__()
+        self.trial = trial
+        self.setting = setting
+        self._notify = notify
+        self._topics = Topics(trial.scenario.network.name)
+        self._embedded: EmbeddedBroker | None = None
+        self._processes: list[Process] = []
+        self._inflicted: list[Fault] = []
+        self._proxies: dict[Process, tuple[Proxy, list[Fault]]] = {}
+        # It stands far before the start until every process is ready.
+        step_s = trial.scenario.network.timing.step_s
+        self.clock = PacedClock(trial.start_s, time.time() + 86_400, setting.speed, step_s)
+
+    async def open(self) -> BrokerAccess:
+        url = self.setting.broker_url
+        if url is None:
+            broker = EmbeddedBroker(self.setting.port, login=login_from(os.environ))
+            self._embedded = await self.enter_async_context(broker)
+            url = broker.url
+        self.access = BrokerAccess.resolve(url)
+        await check_reachable(self.access)
+        return self.access
+
+    def fit(self) -> None:
+        self._private = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="enaam-")))
+        shelf = Shelf(self._private, self.trial.scenario.network)
+        for kit in self.trial.fit(self._notify):
+            shelf.put(kit)
+
+    async def play(self, watch: Watcher) -> dict[str, Any]:
+        """Returns the run's summary. Cancelling it leaves a valid partial result."""
+        broker = "embedded" if self._embedded else self.access.url
+        books = Books(
+            self.trial, self.setting.out, command="run", speed=self.setting.speed, broker=broker
+        )
+        status: Status = "failed"
+        try:
+            await self._prepare(books)
+            status = await self._perform(books, watch)
+        except asyncio.CancelledError:
+            status = "stopped"
+        finally:
+            self._running.unlink(missing_ok=True)
+            summary = books.close(status)
+        self._tell_of_crashes()
+        return summary
+
+    def _tell_of_crashes(self) -> None:
+        """A restart inside a process hides a bug, as in a user's policy, behind a normal result."""
+        path = self.setting.out / LOG
+        with suppress(OSError), path.open(errors="replace") as lines:
+            if crashes := sum(CRASHED in line for line in lines):
+                self._notify(f"Agents or controllers crashed {count(crashes, 'time')}. See {path}.")
+
+    @property
+    def _running(self) -> Path:
+        return self.setting.out / RUNNING
+
+    async def _prepare(self, books: Books) -> None:
+        store = FileStore(self._site_state_folder(), durable=False)
+        for site in self.trial.scenario.network.sites:
+            commission(store, site)
+        self.callback((await remote.serve(books.plant, self.clock, self._private / "plant")).close)
+        self._bus = await self.enter_async_context(MqttBus(self.access, "run", max_retry_s=0.2))
+        trial = self.trial
+        for number, parts in enumerate(place(trial.parts(), trial.faults, trial.scenario.network)):
+            path = self._private / f"job-{number}"
+            process = Process(parts, path, self.setting.out / LOG, self._notify)
+            path.write_bytes(pickle.dumps(await self._job(process)))
+            self._processes.append(process)
+
+    def _site_state_folder(self) -> Path:
+        """In memory if there is room. On a disk, each save holds up all sites for about 1 ms."""
+        folder = self._private / SITE_STATE
+        needed = STATE_BYTES_PER_SITE * len(self.trial.scenario.network.sites)
+        with suppress(OSError):
+            if shutil.disk_usage(MEMORY_FOLDER).free > needed:
+                fast = tempfile.TemporaryDirectory(prefix="enaam-", dir=MEMORY_FOLDER)
+                folder.symlink_to(self.enter_context(fast))
+        return folder
+
+    async def _job(self, process: Process) -> Job:
+        trial, network, access = self.trial, self.trial.scenario.network, self.access
+        faults = [f for f in trial.faults if f.names(process.parts[0]) or self._on_links(f)]
+        if by_proxy := [fault for fault in faults if self._by_proxy(fault)]:
+            proxy = await self.enter_async_context(Proxy(*access.addresses[0]))
+            self._proxies[process] = proxy, by_proxy
+            access = replace(access, addresses=(Address("127.0.0.1", proxy.port),))
+        controls = process.parts[0].role == "controller"
+        specs = (trial.policy, trial.forecaster or network.control.forecaster)
+        return Job(
+            network=network,
+            parts=process.parts,
+            faults=tuple(fault for fault in faults if fault not in by_proxy),
+            seed=trial.seed,
+            speed=self.setting.speed,
+            broker_url=access.url,
+            private=self._private,
+            state=self._private / (CONTROLLER_STATE if controls else SITE_STATE),
+            plugins=tuple(s for s in specs if controls and isinstance(s, str) and ":" in s),
+        )
+
+    def _on_links(self, fault: Fault) -> bool:
+        """Whether a fault of the broker acts on the links to it. Another's is never touched."""
+        return fault.target == "broker" and not (self._embedded and fault.kind in ("kill", "pause"))
+
+    def _by_proxy(self, fault: Fault) -> bool:
+        cut = fault.kind == "partition" or (fault.kind, fault.target) == ("kill", "broker")
+        whole = fault.share == 1 and fault.direction == "both"
+        plain = not self.access.tls and len(self.access.addresses) == 1
+        return (cut or fault.kind == "delay") and whole and plain
+
+    async def _perform(self, books: Books, watch: Watcher) -> Status:
+        try:
+            async with asyncio.TaskGroup() as group:
+                tasks = [group.create_task(p.keep_alive(self._advertise)) for p in self._processes]
+                for process in self._processes:
+                    await process.ready.wait()
+                gc.freeze()
+                # Time for the agents to subscribe.
+                self.clock.origin_s = (
+                    time.time() + 1.0 + len(self.trial.scenario.network.sites) / 500
+                )
+                tasks.append(group.create_task(self._direct()))
+                status = await self._keep_books(books, watch)
+                for task in tasks:
+                    task.cancel()
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+        return status
+
+    async def _keep_books(self, books: Books, watch: Watcher) -> Status:
+        for step in range(len(self.trial.scenario.run)):
+            await self.clock.sleep_until(books.plant.latch_s(step))
+            books.plant.advance(self.clock.now())
+            self._bus.publish(self._topics.run("progress"), encode(books.progress()), retain=True)
+            if watch(books):
+                return "stopped"
+            await self._revive_broker()
+        return "finished"
+
+    async def _revive_broker(self) -> None:
+        """Restart an embedded broker that died of something other than a fault, once a step."""
+        killed = any((f.kind, f.target) == ("kill", "broker") for f in self._inflicted)
+        if self._embedded and self._embedded.pid is None and not killed:
+            self._notify("The broker died and will restart.")
+            await self._embedded.start()
+            self._advertise()
+
+    async def _direct(self) -> None:
+        trial, before = self.trial, []
+        await self._inflict([])
+        for time_s in change_times_s(trial.faults, trial.start_s):
+            await self.clock.sleep_until(time_s)
+            now = active(trial.faults, trial.start_s, time_s)
+            await self._inflict(now)
+            for fault in trial.faults:
+                if (begun := fault in now) != (fault in before):
+                    self._notify(
+                        f"Fault {'begins' if begun else 'ends'}: {fault.kind} {fault.target}"
+                    )
+                    notice = FaultNotice(
+                        time=time_s, kind=fault.kind, target=fault.target, active=begun
+                    )
+                    self._bus.publish(self._topics.run("fault"), encode(notice))
+            before = now
+
+    async def _inflict(self, faults: list[Fault]) -> None:
+        self._inflicted = faults
+        for process in self._processes:
+            part: Part = process.parts[0]
+            paused = any(fault.kind == "pause" and fault.names(part) for fault in faults)
+            process.direct(self.clock, any(fault.ends(part) for fault in faults), paused)
+        for proxy, own in self._proxies.values():
+            mine = [fault for fault in own if fault in faults]
+            # A message passes two proxies on its way through the broker.
+            delays_s = [f.seconds / (2 if f.target == "broker" else 1) for f in mine]
+            proxy.delay_s = sum(delays_s) / self.clock.speed
+            (proxy.cut if any(fault.kind != "delay" for fault in mine) else proxy.heal)()
+        if self._embedded and any(fault.target == "broker" for fault in self.trial.faults):
+            kinds = {fault.kind for fault in faults if fault.target == "broker"}
+            await (self._embedded.kill() if "kill" in kinds else self._embedded.start())
+            if pid := self._embedded.pid:
+                os.kill(pid, signal.SIGSTOP if "pause" in kinds else signal.SIGCONT)
+            self._advertise()
+
+    def _advertise(self) -> None:
+        path = self.setting.scenario_path
+        facts = {
+            "version": 1,
+            "broker": self.access.url,
+            "scenario": str(path.resolve()) if path else None,
+            "clock": self.clock.arguments(),
+            "private": str(self._private),
+            "pids": {
+                "plant": os.getpid(),
+                "broker": self._embedded.pid if self._embedded else None,
+                **{str(part): p.pid for p in self._processes for part in p.parts},
+            },
+        }
+        FileStore(self.setting.out, durable=False).save(
+            RUNNING, json.dumps(facts, indent=2).encode()
+        )

@@ -1,0 +1,107 @@
+"""One process of `enaam run`: some site agents, or some controllers.
+
+It loads its job, connects and says that it is ready. A line on its input then gives it the clock
+and starts it. It ends when its input does, so it cannot outlive the run.
+"""
+
+import asyncio
+import logging
+import os
+import pickle
+import sys
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from random import Random
+
+from enaam.broker.client.access import BrokerAccess
+from enaam.broker.client.mqtt import MqttBus
+from enaam.lab.actors import Cast, cluster_of
+from enaam.lab.faults.file import Fault, Part
+from enaam.lab.plant.remote import RemotePlant
+from enaam.lab.run.cache import Shelf
+from enaam.lab.run.pace import PacedClock
+from enaam.protocols.messages import build_schemas
+from enaam.protocols.topics import Topics
+from enaam.runtime.plugins import load_class
+from enaam.runtime.process import MANY_CONTROLLERS, collect_seldom, plan_in_turn
+from enaam.runtime.store import FileStore
+from enaam.runtime.supervisor import supervise
+from enaam.scenario.network import Network
+
+# From this many parts on, a few wide subscriptions are cheaper than one for each topic.
+MANY_PARTS = 200
+
+
+@dataclass(frozen=True)
+class Job:
+    """The kits in `private` can be read only once `plugins` are loaded."""
+
+    network: Network
+    parts: tuple[Part, ...]
+    faults: tuple[Fault, ...]
+    seed: int
+    speed: float
+    broker_url: str
+    private: Path
+    state: Path
+    plugins: tuple[str, ...]
+
+
+def _cover(job: Job) -> list[str]:
+    topics = Topics(job.network.name)
+    if len(job.parts) < MANY_PARTS:
+        return []
+    shared = [
+        topics.telemetry("+", "bs"),
+        topics.telemetry("+", "energy"),
+        topics.handoff("+", "+"),
+    ]
+    if job.parts[0].role == "controller":
+        return [*shared, topics.telemetry("+", "hypervisor"), topics.heartbeat("+", "+")]
+    return [*shared, topics.control("+", "+")]
+
+
+async def work(job: Job, kits: Shelf) -> None:
+    orders = asyncio.StreamReader()
+    loop = asyncio.get_running_loop()
+    if len(job.parts) >= MANY_CONTROLLERS and job.parts[0].role == "controller":
+        plan_in_turn()
+    await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(orders), sys.stdin)
+    retry_s = min(max(job.network.timing.step_s / job.speed / 4, 0.05), 5.0)
+    access = BrokerAccess.resolve(job.broker_url)
+    plant = await RemotePlant.connect(job.private / "plant")
+    async with MqttBus(access, str(job.parts[0]), max_retry_s=retry_s, cover=_cover(job)) as bus:
+        # The ready line is all that goes to the runner. A policy's prints go to the log.
+        os.write(1, b"ready\n")
+        os.dup2(2, 1)
+        if not (line := await orders.readline()):
+            return
+        clock = PacedClock(*map(float, line.split()))
+        store = FileStore(job.state, durable=False)
+        cast = Cast(job.network, kits, job.faults, job.seed, bus, clock, store, plant.call)
+        async with asyncio.TaskGroup() as group:
+            jitter = Random()
+            lives = (supervise(partial(cast.build, part), clock, jitter) for part in job.parts)
+            tasks = [group.create_task(life) for life in lives]
+            await asyncio.sleep(0)
+            collect_seldom()
+            await orders.read()
+            for task in tasks:
+                task.cancel()
+
+
+def main() -> None:
+    logging.basicConfig(format="%(asctime)s %(message)s")
+    job: Job = pickle.loads(Path(sys.argv[1]).read_bytes())
+    for spec in job.plugins:
+        load_class(spec, object)
+    kits = Shelf(job.private, job.network)
+    if job.parts[0].role == "controller":
+        # Imports are slow, so they are done before the clock starts. A kit brings its own.
+        import enaam.controller.agent  # noqa: F401
+
+        kits.get(cluster_of(job.parts[0], job.network))
+    # Likewise the messages' schemas, which are otherwise built in the first round.
+    build_schemas()
+    asyncio.run(work(job, kits))

@@ -1,0 +1,1 @@
+"""Comparisons of policies and forecasters, and the paper's experiments."""

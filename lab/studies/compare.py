@@ -1,0 +1,89 @@
+"""Policies side by side on one scenario. docs/policies.md describes `comparison.json`."""
+
+import json
+import re
+from collections.abc import Callable, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from enaam.controller.policies.base import Policy
+from enaam.controller.policies.registry import find_policy, policy_name
+from enaam.lab.ledger import check_free
+from enaam.lab.simulate import simulate
+from enaam.lab.studies.bound import NAME as YARDSTICK
+from enaam.lab.studies.bound import yardstick
+from enaam.lab.trial import Trial
+from enaam.model.errors import InputError
+from enaam.scenario.scenario import Scenario
+
+FORMAT_VERSION = 1
+COMPARISON = "comparison.json"
+
+
+def compare(
+    scenario: Scenario,
+    policies: Sequence[str | type[Policy]],
+    out: Path,
+    seed: int = 0,
+    yardstick_s: float = 60.0,
+    notify: Callable[[str], None] = lambda line: None,
+) -> dict[str, Any]:
+    """Play each policy into a subfolder of `out`. With no seconds there is no yardstick.
+
+    The file is written after each run, so that a comparison cut short keeps what it has.
+    """
+    folders = _folders(policies, out)
+    comparison: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "enaam_version": metadata.version("enaam"),
+        "status": "running",
+        "simulated": True,
+        "generated_traffic": scenario.generated_traffic,
+        "name": scenario.network.name,
+        "seed": seed,
+        "currency": scenario.tariff.currency,
+        "baseline": None,
+        "runs": [],
+        "yardstick": None,
+    }
+    for folder, policy in folders.items():
+        notify(f"Playing {policy_name(policy)}.")
+        trial = Trial(scenario, policy, seed)
+        summary = simulate(trial, out / folder, trial.kits(notify))
+        comparison["baseline"] = summary["baseline"]
+        run = {"policy": summary["policy"], "folder": folder, "totals": summary["totals"]}
+        comparison["runs"].append(run)
+        _write(comparison, out)
+    if yardstick_s > 0:
+        notify(f"Solving the clairvoyant yardstick, for about {yardstick_s:g} s at most.")
+        comparison["yardstick"] = yardstick(scenario, out / YARDSTICK, yardstick_s, notify)
+    comparison["status"] = "finished"
+    _write(comparison, out)
+    return comparison
+
+
+def _folders(policies: Sequence[str | type[Policy]], out: Path) -> dict[str, str | type[Policy]]:
+    """A subfolder for each policy. All that can be wrong is found before anything is played."""
+    if not policies:
+        raise InputError("there is nothing to compare. Name at least one policy.")
+    folders: dict[str, str | type[Policy]] = {}
+    for policy in dict.fromkeys(policies):
+        find_policy(policy)
+        folder = stem = re.sub(r"[^a-z0-9_-]", "_", policy_name(policy).lower())[:60]
+        count = 1
+        while folder in folders or folder == YARDSTICK:
+            count += 1
+            folder = f"{stem}-{count}"
+        folders[folder] = policy
+    if (out / COMPARISON).exists():
+        raise InputError(f"{out} already holds a comparison. Give another --out, or remove it.")
+    for folder in ("", YARDSTICK, *folders):
+        check_free(out / folder)
+    return folders
+
+
+def _write(comparison: dict[str, Any], out: Path) -> None:
+    draft = out / f"{COMPARISON}.new"
+    draft.write_text(json.dumps(comparison, indent=2) + "\n", encoding="utf-8")
+    draft.replace(out / COMPARISON)

@@ -1,0 +1,142 @@
+"""Play one case for a day through the production agents, under the `paper` profile."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from enaam.controller.forecast.base import Forecaster
+from enaam.controller.policies.registry import find_policy
+from enaam.controller.setup import Kit
+from enaam.controller.situation import Cluster
+from enaam.lab.simulate import simulate
+from enaam.lab.studies.paper.day import SLOTS
+from enaam.lab.studies.paper.forecasts import (
+    HISTORY_DAYS,
+    HISTORY_START_S,
+    HORIZON_SLOTS,
+    TIMING,
+    ByProfile,
+)
+from enaam.lab.trial import Books, Trial
+from enaam.model.site import Site
+from enaam.scenario.keys import Control
+from enaam.scenario.loading.hardware import paper_hardware
+from enaam.scenario.network import Network
+from enaam.scenario.scenario import Scenario
+from enaam.scenario.series import Array, Traces
+from enaam.scenario.tariff import Bands, Tariff
+
+_HARDWARE = paper_hardware(TIMING.slot_h)
+_TARIFF = Tariff("EUR", Bands({"00:00": 0.0}, "UTC"))  # The paper has no prices.
+
+
+@dataclass(frozen=True)
+class Case:
+    """`sites` holds each site's load profile and solar profile, cluster after cluster."""
+
+    policy: str
+    vm_floor: bool
+    vm_max_mb: float
+    eta: float
+    cluster_size: int
+    sites: tuple[tuple[int, int], ...]
+
+
+class Saving(NamedTuple):
+    """Shares, from the plant's own books. `served` is of edge work."""
+
+    against_peak: float
+    against_always_on: float
+    served: float
+
+
+class Outcome(NamedTuple):
+    day: Saving
+    hours: tuple[Saving, ...]
+    asleep_share: float
+
+
+def solar_w(day: Array) -> Array:
+    """The paper scales solar energy "to fit" the buffer. Here a day's harvest fills it once."""
+    return np.asarray(day / day.sum(axis=0) * _HARDWARE.battery.capacity_wh / TIMING.slot_h)
+
+
+@dataclass(frozen=True)
+class Bench:
+    """One day of each profile, and forecasters that were fitted on the days before."""
+
+    load: Array
+    solar_w: Array
+    load_forecaster: Forecaster
+    solar_forecaster: Forecaster
+    seed: int
+
+    def play(self, case: Case) -> Outcome:
+        scenario = self.scenario(case)
+        sums = [(0.0, 0.0, 0.0, 0.0)]
+
+        def note(books: Books) -> None:
+            totals, baseline = books.totals, books.baseline
+            sums.append((totals.consumed_wh, baseline.consumed_wh, totals.served, totals.servable))
+
+        trial = Trial(scenario, case.policy, self.seed)
+        summary = simulate(trial, None, self._kits(case, scenario.network), note)
+        # The summary's `peak_kwh`, but for one hour and not rounded.
+        peak_wh = sum(site.peak_w for site in scenario.network.sites.values())
+        hours = np.diff(sums[:: SLOTS // 24], axis=0)
+        return Outcome(
+            _saving(peak_wh, *hours.mean(axis=0).tolist()),
+            tuple(_saving(peak_wh, *hour) for hour in hours.tolist()),
+            summary["totals"]["asleep_share"],
+        )
+
+    def scenario(self, case: Case) -> Scenario:
+        loads, suns = map(list, zip(*case.sites, strict=True))
+        day = self.load[:, loads], self.solar_w[:, suns]
+        history = Traces(HISTORY_START_S, *(np.tile(trace, (HISTORY_DAYS, 1)) for trace in day))
+        return Scenario(_network(case), _TARIFF, history, Traces(TIMING.origin_s, *day))
+
+    def _kits(self, case: Case, network: Network) -> dict[str, Kit]:
+        kits = {}
+        for name, members in network.clusters.items():
+            loads, suns = zip(*(case.sites[network.column[site]] for site in members), strict=True)
+            kits[name] = Kit(
+                cluster=Cluster(name, network, members),
+                tariff=_TARIFF,
+                policy=find_policy(case.policy),
+                policy_name=case.policy,
+                load=ByProfile(self.load_forecaster, loads),
+                solar=ByProfile(self.solar_forecaster, suns),
+                history_end_s=TIMING.origin_s,
+            )
+        return kits
+
+
+def _network(case: Case) -> Network:
+    """The paper gives no positions, so every site reaches all of its cluster and nobody else."""
+    hardware = _HARDWARE._replace(server=replace(_HARDWARE.server, vm_max_mb=case.vm_max_mb))
+    ids, size = [f"s{number:03}" for number in range(len(case.sites))], case.cluster_size
+    clusters = {f"c{at // size}": tuple(ids[at : at + size]) for at in range(0, len(ids), size)}
+    return Network(
+        name="paper",
+        timezone="UTC",
+        timing=TIMING,
+        sites={site: Site(site, 0.0, 0.0, **hardware._asdict()) for site in ids},
+        neighbours={
+            site: tuple(other for other in members if other != site)
+            for members in clusters.values()
+            for site in members
+        },
+        find_clusters=partial(dict, clusters),
+        profile="paper",
+        control=Control(eta=case.eta, vm_floor=case.vm_floor, horizon_slots=HORIZON_SLOTS),
+    )
+
+
+def _saving(
+    peak_wh: float, consumed_wh: float, always_on_wh: float, served: float, servable: float
+) -> Saving:
+    share = served / servable if servable else 1.0
+    return Saving(1 - consumed_wh / peak_wh, 1 - consumed_wh / always_on_wh, share)

@@ -1,0 +1,1 @@
+"""The handoff: the state machines by which a site sleeps on a neighbour."""

@@ -1,0 +1,89 @@
+"""Say what a scenario was understood to mean, and all that is wrong with it."""
+
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from enaam.scenario.equipment import load_equipment
+from enaam.scenario.loading.load import build_scenario, load_scenario
+from enaam.scenario.loading.settings import read_settings
+from enaam.scenario.network import Network
+from enaam.scenario.notices import Findings, count, some
+from enaam.scenario.scenario import Scenario
+from enaam.scenario.series import DAY_S, local
+
+_MAX_FILE_FACTS = 40
+
+
+def check_scenario(path: Path | None) -> Findings:
+    findings = Findings()
+    with findings.attempt():
+        if path is None:
+            scenario = load_scenario(None)
+        else:
+            scenario = build_scenario(path, read_settings(path, findings), findings)
+        findings.notices = list(scenario.notices)
+        load_equipment(path, scenario.network)
+    if (hidden := len(findings.facts) - _MAX_FILE_FACTS) > 1:
+        findings.facts[_MAX_FILE_FACTS - 10 : -10] = [f"({hidden} more lines on files)"]
+    if not findings.problems:
+        findings.facts += _network_facts(scenario.network) + _run_facts(scenario)
+    return findings
+
+
+def _network_facts(network: Network) -> list[str]:
+    sites = network.sites.values()
+    sizes = sorted(len(members) for members in network.clusters.values())
+    smallest = f"{sizes[0]} to " if sizes[0] < sizes[-1] else ""
+    links = sum(map(len, network.neighbours.values())) / len(sites)
+    radios = Counter(site.radio for site in sites).most_common(5)
+    facts = [
+        f"Network {network.name}: {count(len(sites), 'site')}, {links:.1f} neighbours each, "
+        f"time zone {network.timezone}, {network.profile} profile",
+        f"Clusters: {len(sizes):,}, of {smallest}{count(sizes[-1], 'site')}",
+        "Radios (idle / full / asleep W): "
+        + ", ".join(f"{n:,} of {r.idle_w:g} / {r.full_w:g} / {r.sleep_w:g}" for r, n in radios),
+    ]
+    groups = {
+        "Sites without a neighbour, which cannot sleep": [
+            site for site in sites if not network.neighbours[site.id]
+        ],
+        "Sites that never sleep": [site for site in sites if site.never_sleeps],
+        "Sites without a server": [site for site in sites if not site.server.present],
+        "Sites without a panel": [site for site in sites if not site.pv_kwp],
+        "Sites without a battery": [site for site in sites if not site.battery.present],
+        "Sites without a grid": [site for site in sites if not site.grid],
+    }
+    facts += [f"{title}: {some(s.name for s in group)}" for title, group in groups.items() if group]
+    if not any(network.neighbours.values()):
+        facts.append("No site can take another's users. Raise sites.range_m, or list neighbours.")
+    if renamed := [site for site in sites if site.name != site.id]:
+        example = f"{some([renamed[0].name])} is {renamed[0].id}"
+        facts.append(
+            f"Ids in topics and ledgers differ from {count(len(renamed), 'name')}: {example}"
+        )
+    return facts
+
+
+def _run_facts(scenario: Scenario) -> list[str]:
+    run, timing, zone = scenario.run, scenario.network.timing, scenario.network.timezone
+    grid = f"of {count(timing.step_s / 60, 'minute')}, in slots of {timing.slot_s / 60:g}"
+    if not len(run):
+        return [
+            f"No [traffic]: good for live control in steps {grid}, but there is nothing to simulate"
+        ]
+    times_s = run.start_s + np.arange(len(run)) * timing.step_s
+    prices = scenario.tariff.price_per_kwh.actual(times_s)
+    facts = [
+        f"Run: {local(run.start_s, zone)} to {local(times_s[-1] + timing.step_s, zone)}, "
+        f"{count(len(run), 'step')} {grid}",
+        f"History: {count(len(scenario.history) * timing.step_s / DAY_S, 'day')}",
+        f"Load: mean {run.load.mean():.1%}, highest {run.load.max():.1%}",
+        f"Solar: {run.solar_w.mean() * 24 / 1000:.2f} kWh per site and day",
+        f"Price: {prices.min():.4g} to {prices.max():.4g} {scenario.tariff.currency} per kWh",
+    ]
+    if scenario.tariff.carbon_g_per_kwh:
+        carbon = scenario.tariff.carbon_g_per_kwh.actual(times_s)
+        facts.append(f"Carbon: {carbon.min():.0f} to {carbon.max():.0f} g per kWh")
+    return facts

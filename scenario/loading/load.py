@@ -1,0 +1,133 @@
+"""A scenario file in, one validated Scenario out."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from enaam.model.errors import InputError
+from enaam.scenario.keys import MAX_DAYS, Settings
+from enaam.scenario.loading.network import Layout, read_layout
+from enaam.scenario.loading.period import choose_period, count_steps, days_of_traffic
+from enaam.scenario.loading.sanity import doubts, hardware_doubts
+from enaam.scenario.loading.settings import read_settings
+from enaam.scenario.loading.sources import (
+    Sources,
+    load_over,
+    read_sources,
+    require_whole,
+    solar_w_over,
+    tariff_of,
+)
+from enaam.scenario.network import Network
+from enaam.scenario.notices import Findings
+from enaam.scenario.readers.traffic import Traffic, read_traffic
+from enaam.scenario.scenario import Scenario
+from enaam.scenario.series import DAY_S, MAX_CELLS, Array, Traces, local
+from enaam.scenario.synthetic.generate import GENERATED_NOTICE, generated_scenario
+from enaam.scenario.tariff import Tariff
+
+
+def load_scenario(path: Path | None, days: float | None = None) -> Scenario:
+    """None is the built-in demo. `days` overrides the file's."""
+    if path is None:
+        return generated_scenario(days=1 if days is None else days, name="demo")
+    findings = Findings()
+    with findings.attempt():
+        settings = read_settings(path, findings)
+        if not settings.traffic and not findings.problems:
+            raise InputError(
+                f"{path} has no [traffic] table, so there is nothing to simulate. "
+                'Add one, with file = "traffic.csv".'
+            )
+        scenario = build_scenario(path, settings, findings, days)
+    findings.raise_problems()
+    return scenario
+
+
+def load_history(path: Path | None) -> tuple[Network, Tariff, Traces]:
+    """What a live controller may know. The scenario needs no traces, `start` or `days`."""
+    if path is None:
+        scenario = load_scenario(None)
+    else:
+        findings = Findings()
+        with findings.attempt():
+            scenario = build_scenario(path, read_settings(path, findings), findings, run=False)
+        findings.raise_problems()
+    history = scenario.history
+    # Copied, because a view would keep the rows of the run within reach.
+    history = Traces(history.start_s, history.load.copy(), history.solar_w.copy())
+    return scenario.network, scenario.tariff, history
+
+
+def build_scenario(
+    path: Path, settings: Settings, findings: Findings, days: float | None = None, run: bool = True
+) -> Scenario:
+    """The result is sound only if `findings` has no problems. Without traffic it has no rows."""
+    try:
+        layout = read_layout(path, settings, findings)
+    except InputError:
+        if settings.traffic:  # Its faults can be told even without the sites.
+            with findings.attempt():
+                read_traffic(path.parent, settings.traffic, settings.timezone, None, findings)
+        raise
+    sources = read_sources(layout, findings)
+    tariff = tariff_of(layout, sources, findings)
+    past = steps = 0
+    if sources.traffic:
+        layout, stated_days = _with_period(layout, sources.traffic, run and days is None, findings)
+        network, days = layout.network, stated_days if days is None else days
+        steps = count_steps(network.timing, days, network.timezone, len(network.sites)) * run
+        past = _history_steps(network, sources.traffic, steps)
+    timing, zone = layout.network.timing, settings.timezone
+    times_s = timing.origin_s + np.arange(-past, steps) * timing.step_s
+    solar_w = solar_w_over(layout, sources.solar, times_s, findings)
+    load = load_over(layout, sources.traffic, times_s) if sources.traffic else solar_w
+    history = Traces(timing.origin_s - past * timing.step_s, load[:past], solar_w[:past])
+    played = Traces(timing.origin_s, load[past:], solar_w[past:])
+    findings.notices += hardware_doubts(layout.network)
+    if steps:
+        _check_run(layout, sources, played, times_s[past:], findings)
+        findings.notices += doubts(layout.network, history, played, sources)
+    generated = bool(settings.traffic and settings.traffic.generated)
+    filled = layout.filled_settings()
+    filled.update(start=local(timing.origin_s, zone), days=days)
+    filled["tariff"]["currency"] = tariff.currency
+    if sources.traffic:
+        filled["traffic"]["unit"] = sources.traffic.unit
+    notices = tuple(dict.fromkeys([GENERATED_NOTICE] * generated + findings.notices))
+    return Scenario(layout.network, tariff, history, played, filled, notices, generated)
+
+
+def _with_period(
+    layout: Layout, traffic: Traffic, needs_days: bool, findings: Findings
+) -> tuple[Layout, float]:
+    """The start never depends on `--days`, so that every process of a run finds the same one."""
+    settings, network = layout.settings, layout.network
+    about = traffic.series, traffic.label, network.timing, network.timezone
+    if settings.start:
+        return layout, settings.days or (days_of_traffic(*about) if needs_days else 1)
+    start_s, days = choose_period(*about, settings.days)
+    findings.notices.append(f"There is no `start`, so it is {local(start_s, network.timezone)}.")
+    network = replace(network, timing=replace(network.timing, origin_s=start_s))
+    return replace(layout, network=network), days
+
+
+def _history_steps(network: Network, traffic: Traffic, run_steps: int) -> int:
+    """Whole slots, for a year at most, and within the limit of site-steps."""
+    timing = network.timing
+    span_s = min(timing.origin_s - traffic.series.start_s, MAX_DAYS * DAY_S)
+    room = (MAX_CELLS // len(network.sites) - run_steps) // timing.steps_per_slot
+    return max(0, min(int(span_s // timing.slot_s), room)) * timing.steps_per_slot
+
+
+def _check_run(
+    layout: Layout, sources: Sources, run: Traces, times_s: Array, findings: Findings
+) -> None:
+    for table, source in vars(sources).items():
+        if source:
+            values = {"traffic": run.load, "solar": run.solar_w}.get(table)
+            if values is None:
+                values = source.series.means(times_s, layout.network.timing.step_s)
+            with findings.attempt():
+                require_whole(layout, table, source.label, source.series, values, times_s)

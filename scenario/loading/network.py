@@ -1,0 +1,149 @@
+"""A scenario's network, without its traces. Imports nothing heavy, so that a site starts fast."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from enaam.model.site import Site
+from enaam.model.timing import Timing
+from enaam.model.topology import Neighbours, cluster_sites, default_count, find_neighbours
+from enaam.scenario.ids import wire_id
+from enaam.scenario.keys import Settings
+from enaam.scenario.loading.hardware import Hardware, fitted, overlay, paper_hardware
+from enaam.scenario.loading.settings import read_settings, timing_of
+from enaam.scenario.loading.sites import build_site, labelled, link_sites, stated_clusters
+from enaam.scenario.network import Clusters, Network
+from enaam.scenario.notices import Findings, count, quote
+from enaam.scenario.readers.site_list import read_site_list
+from enaam.scenario.synthetic import demo
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A network with what reading its traces needs. `plants` names each site's solar column.
+
+    `file_names` holds the name by which files know each site, which need not be the one shown.
+    """
+
+    path: Path
+    settings: Settings
+    network: Network
+    plants: Mapping[str, str] = field(default_factory=dict)
+    file_names: Mapping[str, str] = field(default_factory=dict)
+
+    def sites_as_in_files(self) -> list[Site]:
+        sites = self.network.sites.values()
+        return [replace(site, name=self.file_names.get(site.id, site.name)) for site in sites]
+
+    def filled_settings(self) -> dict[str, Any]:
+        """Every key with its default filled in, as JSON values."""
+        timing, keys = self.network.timing, self.settings.sites
+        filled = self.settings.model_dump(mode="json")
+        for table, part in hardware_of(self.settings, timing)._asdict().items():
+            filled[table] |= asdict(part)
+        filled["server"]["rates_mb_s"] = list(filled["server"]["rates_mb_s"])
+        filled["slot_minutes"] = round(timing.slot_s / 60)
+        filled["control"] = self.network.control.model_dump(mode="json")
+        filled["sites"]["sigma_m"] = _sigma_m(self.settings)
+        filled["sites"]["clusters"] = keys.clusters or default_count(len(self.network.sites))
+        return filled
+
+
+def load_network(path: Path | None) -> Network:
+    """Reads only the TOML and the sites file. None is the built-in demo."""
+    if path is None:
+        return generated_layout(demo.SITES, demo.demo_settings()).network
+    findings = Findings()
+    with findings.attempt():
+        layout = read_layout(path, read_settings(path, findings), findings)
+    findings.raise_problems()
+    return layout.network
+
+
+def read_layout(path: Path, settings: Settings, findings: Findings) -> Layout:
+    timing = timing_of(settings, path, findings)
+    hardware = hardware_of(settings, timing)
+    known = len(findings.problems)
+    with findings.attempt():
+        fitted(hardware, str(path))
+    if len(findings.problems) > known:
+        hardware = Hardware()  # Said once, and not again for each site.
+    entries = read_site_list(path.parent / settings.sites.file, settings.sites, findings)
+    sites: dict[str, Site] = {}
+    for entry in entries:
+        # A site with a wrong row keeps a stand-in, so that its traces are checked too.
+        site = Site(wire_id(entry.name), 0.0, 0.0, entry.name)
+        with findings.attempt():
+            site = build_site(entry, settings, hardware)
+        if sites.setdefault(site.id, site) is not site:
+            findings.problems.append(
+                f"{entry.place}: {quote(entry.name)} has the id of another site. Rename it."
+            )
+    neighbours = link_sites(entries, sites, settings.sites.range_m, findings)
+    clusters = stated_clusters(entries, findings)
+    _check_cluster_keys(path, settings, len(sites), bool(clusters), findings)
+    plants = {wire_id(e.name): e.cells["solar"] for e in entries if "solar" in e.cells}
+    network = _network(settings, timing, labelled(entries, sites), neighbours, clusters)
+    return Layout(path, settings, network, plants, {site.id: site.name for site in sites.values()})
+
+
+def generated_layout(sites: Sequence[Site] | int, settings: Settings, seed: int = 0) -> Layout:
+    path, findings = Path(settings.name), Findings()
+    timing = timing_of(settings, path, findings)
+    findings.raise_problems()
+    if isinstance(sites, int):
+        hardware = fitted(hardware_of(settings, timing), settings.name)
+        sites = demo.grid_sites(sites, seed, **hardware._asdict())
+    neighbours = find_neighbours(sites, settings.sites.range_m)
+    by_id = {site.id: site for site in sites}
+    return Layout(path, settings, _network(settings, timing, by_id, neighbours, {}))
+
+
+def hardware_of(settings: Settings, timing: Timing) -> Hardware:
+    base = paper_hardware(timing.slot_h) if settings.profile == "paper" else Hardware()
+    return overlay(base, settings.radio, settings.server, settings.battery)
+
+
+def _check_cluster_keys(
+    path: Path, settings: Settings, sites: int, stated: bool, findings: Findings
+) -> None:
+    keys = sorted({"clusters", "sigma_m", "cluster_seed"} & settings.sites.model_fields_set)
+    if stated and keys:
+        findings.problems.append(
+            f"{path}: sites.{keys[0]} has no effect, because the sites file has a cluster "
+            "column. Remove one of them."
+        )
+    elif (settings.sites.clusters or 1) > sites:
+        findings.problems.append(
+            f"{path}: sites.clusters exceeds the {count(sites, 'site')}. Lower it."
+        )
+
+
+def _sigma_m(settings: Settings) -> float:
+    return settings.sites.sigma_m or max(settings.sites.range_m, 1.0)
+
+
+def _network(
+    settings: Settings,
+    timing: Timing,
+    sites: Mapping[str, Site],
+    neighbours: Neighbours,
+    stated: Clusters,
+) -> Network:
+    keys = settings.sites
+    wanted = keys.clusters or default_count(len(sites))
+    find = partial(
+        cluster_sites, [*sites.values()], neighbours, wanted, _sigma_m(settings), keys.cluster_seed
+    )
+    return Network(
+        name=wire_id(settings.name),
+        timezone=settings.timezone,
+        timing=timing,
+        sites=sites,
+        neighbours=neighbours,
+        find_clusters=partial(dict, stated) if stated else find,
+        profile=settings.profile,
+        control=settings.control.model_copy(update={"clock_error_s": timing.clock_error_s}),
+    )

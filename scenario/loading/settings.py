@@ -1,0 +1,148 @@
+"""Read a scenario's TOML, and say what is wrong with it in the user's terms."""
+
+import math
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, get_args
+from zoneinfo import ZoneInfo
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from enaam.model.errors import InputError
+from enaam.model.timing import Timing
+from enaam.scenario.keys import VERSION, Settings
+from enaam.scenario.notices import Findings, quote, suggest
+from enaam.scenario.readers.tables.text import read_text
+
+MAX_TOML_BYTES = 10_000_000
+# Validated by scenario.equipment. It may say where secrets are, so it stays out of results.
+FOREIGN_TABLES = ("equipment",)
+
+
+def read_toml(path: Path, findings: Findings | None = None) -> dict[str, Any]:
+    """The whole file, unvalidated."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name the scenario file, such as scenario.toml.")
+    try:
+        return tomllib.loads(read_text(path, MAX_TOML_BYTES, None, findings))
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Text needs quotes, and a Windows path single "
+            "quotes. `enaam init` writes a scenario to start from."
+        ) from None
+
+
+def read_settings(path: Path, findings: Findings) -> Settings:
+    """Wrong keys are recorded and then left at their defaults, so that checking can go on."""
+    return parse_settings(read_toml(path, findings), path, findings)
+
+
+def parse_settings(toml: Mapping[str, Any], path: Path, findings: Findings) -> Settings:
+    raw = {key: _spelt_out(value) for key, value in toml.items() if key not in FOREIGN_TABLES}
+    if isinstance(version := raw.get("version"), int) and version > VERSION:
+        raise InputError(
+            f"{path}: version = {version} is newer than the version {VERSION} that this enaam "
+            "reads. Upgrade enaam."
+        )
+    while True:
+        try:
+            return Settings.model_validate(raw)
+        except ValidationError as error:
+            details = error.errors()
+        if not findings.problems:
+            findings.problems += [f"{path}: {explain(Settings, detail)}" for detail in details]
+        if not any([_drop(raw, detail["loc"]) for detail in details]):  # noqa: C419 (drop all)
+            findings.raise_problems()
+
+
+def _spelt_out(value: Any, depth: int = 2) -> Any:
+    """A copy with `true` and `false` as words, since pydantic would take `days = true` for 1."""
+    if isinstance(value, dict) and depth:
+        return {key: _spelt_out(item, depth - 1) for key, item in value.items()}
+    return str(value).lower() if isinstance(value, bool) else value
+
+
+def explain(model: type[BaseModel], detail: ErrorDetails) -> str:
+    parts = [str(part) for part in detail["loc"]]
+    key = ".".join(parts)
+    if detail["type"] == "extra_forbidden":
+        return f"unknown key {quote(key)}.{_nearest_key(model, parts)}"
+    if detail["type"] == "missing":
+        key = key if key.endswith("file") else f"{key}.file"
+        return f"{key} is missing. Name the file, relative to the scenario."
+    if detail["type"] == "model_type":
+        return f"{key} must be a table. Write [{key}] on a line, and its keys below."
+    if detail["type"] == "value_error":
+        reason = detail["msg"].removeprefix("Value error, ")
+        return f"{key}: {reason}{'' if reason.endswith(('.', '?')) else '.'}"
+    reason = detail["msg"].replace("Input should", "it must")
+    return f"{key} is {quote(str(detail['input']))}, but {reason[0].lower()}{reason[1:]}."
+
+
+def all_keys(model: type[BaseModel]) -> list[str]:
+    """Each key with its table, as in `radio.idle_w`."""
+    keys = []
+    for name, field in model.model_fields.items():
+        kinds = (field.annotation, *get_args(field.annotation))
+        tables = [k for k in kinds if isinstance(k, type) and issubclass(k, BaseModel)]
+        keys += [f"{name}.{key}" for key in all_keys(tables[0])] if tables else [name]
+    return keys
+
+
+def _nearest_key(model: type[BaseModel], parts: Sequence[str]) -> str:
+    keys, word = all_keys(model), parts[-1].lower()
+    table = "".join(f"{part}." for part in parts[:-1])
+    beside = {key.removeprefix(table).split(".")[0] for key in keys if key.startswith(table)}
+    beside |= set() if table else set(FOREIGN_TABLES)
+    elsewhere = [key for key in keys if key.split(".")[-1] == word and word not in beside]
+    if elsewhere:
+        home = elsewhere[0].rpartition(".")[0]
+        return f" Did you mean to put it {f'under [{home}]' if home else 'above the first table'}?"
+    return suggest(word, sorted(beside)) or f" The keys here are {', '.join(sorted(beside))}."
+
+
+def _drop(raw: dict[str, Any], place: Sequence[int | str]) -> bool:
+    """Remove a wrong key, or the table that lacks a needed one."""
+    table = raw.get(str(place[0]))
+    if len(place) > 1 and isinstance(table, dict) and place[1] in table:
+        del table[place[1]]
+        return True
+    return raw.pop(str(place[0]), None) is not None
+
+
+def timing_of(settings: Settings, path: Path, findings: Findings) -> Timing:
+    """Without a `start`, slots count from 1970, so that every process finds the same grid."""
+    step = settings.step_minutes
+    slot = settings.slot_minutes or max(30, step)
+    if slot % step:
+        findings.problems.append(
+            f"{path}: slot_minutes ({slot}) must be a whole multiple of step_minutes ({step}). "
+            f"Set slot_minutes = {math.ceil(slot / step) * step}."
+        )
+        slot = step
+    step_s = step * 60.0
+    clock_error_s = min(30.0, step_s / 20)
+    if "clock_error_s" in settings.control.model_fields_set:
+        clock_error_s = settings.control.clock_error_s
+    if clock_error_s > step_s / 10:
+        findings.problems.append(
+            f"{path}: control.clock_error_s ({clock_error_s:g}) must be at most a tenth of a "
+            f"step. Set it to {step_s / 10:g} or less, or raise step_minutes."
+        )
+    return Timing(_start_s(settings, path, findings), step_s, slot * 60.0, clock_error_s)
+
+
+def _start_s(settings: Settings, path: Path, findings: Findings) -> float:
+    start = settings.start
+    if start is None:
+        return 0.0
+    if start.tzinfo is None:
+        start = start.replace(tzinfo=ZoneInfo(settings.timezone))
+        if start.utcoffset() != start.replace(fold=1).utcoffset():
+            findings.problems.append(
+                f"{path}: start falls in a clock change of {settings.timezone}. "
+                f"Give its offset, as in {start.isoformat()}."
+            )
+    return start.timestamp()

@@ -1,0 +1,157 @@
+"""From the rows of a site list to sites, their neighbours and their clusters."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from pydantic import Field, ValidationError
+
+from enaam.model.errors import InputError
+from enaam.model.site import Site
+from enaam.model.topology import Neighbours, find_neighbours
+from enaam.scenario.ids import clean_name, wire_id
+from enaam.scenario.keys import (
+    CAPACITY_PER_HOUR,
+    Amount,
+    BatteryKeys,
+    Keys,
+    Positive,
+    RadioKeys,
+    ServerKeys,
+    Settings,
+)
+from enaam.scenario.loading.hardware import Hardware, fitted, overlay
+from enaam.scenario.loading.settings import explain
+from enaam.scenario.notices import Findings, quote, suggest
+from enaam.scenario.readers.site_columns import TABLES
+from enaam.scenario.readers.site_list import Entry
+
+_LINKS = ("solar", "cluster", "neighbours")
+_WORDS = ("grid", "never_sleeps", "radio_preset")
+
+
+class _Row(Keys):
+    lat: float = Field(ge=-90, le=90)
+    lon: float = Field(ge=-180, le=180)
+    pv_kwp: Amount
+    capacity_per_hour: Positive
+    grid: bool
+    never_sleeps: bool = False
+    radio: RadioKeys | None = None
+    server: ServerKeys | None = None
+    battery: BatteryKeys | None = None
+
+
+def build_site(entry: Entry, settings: Settings, hardware: Hardware) -> Site:
+    """`hardware` is the scenario's, which the site's own columns override."""
+    if not {"lat", "lon"} <= set(entry.cells):
+        raise InputError(f"{entry.place}: {quote(entry.name)} has no position. Give lat and lon.")
+    traffic = settings.traffic
+    defaults = {
+        "pv_kwp": settings.sites.pv_kwp,
+        "grid": settings.sites.grid,
+        "capacity_per_hour": traffic.capacity_per_hour if traffic else CAPACITY_PER_HOUR,
+    }
+    try:
+        row = _Row.model_validate(defaults | _values(entry))
+    except ValidationError as error:
+        reasons = " ".join(explain(_Row, detail) for detail in error.errors())
+        raise InputError(f"{entry.place}: {reasons}") from None
+    if row.radio or row.server or row.battery:
+        own = (row.radio or RadioKeys(), row.server or ServerKeys(), row.battery or BatteryKeys())
+        hardware = overlay(hardware, *own)
+    return Site(
+        id=wire_id(entry.name),
+        name=entry.name,
+        **row.model_dump(exclude=set(TABLES)),
+        **fitted(hardware, entry.place)._asdict(),
+    )
+
+
+def _values(entry: Entry) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for column, cell in entry.cells.items():
+        if column in _LINKS:
+            continue
+        try:
+            value: Any = cell.lower()
+            if column == "server_rates_mb_s":
+                value = [entry.numbers.read(rate) for rate in re.split(r"[\s;|]+", cell)]
+            elif column in ("lat", "lon"):  # Never in the thousands, so either mark is decimal.
+                value = cell.replace(",", ".").replace("\u2212", "-").strip("\u00b0' ")
+            elif column not in _WORDS:
+                value = entry.numbers.read(cell) * entry.scales[column]
+        except ValueError as error:
+            raise InputError(f"{entry.place}, column {column}: {error}.") from None
+        table, _, name = column.partition("_")
+        if table in TABLES:
+            values.setdefault(table, {})[name] = value
+        else:
+            values[column] = value
+    return values
+
+
+def labelled(entries: Sequence[Entry], sites: Mapping[str, Site]) -> dict[str, Site]:
+    """The sites under their names for display. One that is shared gets the id added."""
+    uses, shown = Counter(entry.label or entry.name for entry in entries), dict(sites)
+    for entry in entries:
+        if entry.label:
+            name = entry.label if uses[entry.label] == 1 else f"{entry.label} ({entry.name})"
+            site = wire_id(entry.name)
+            shown[site] = replace(sites[site], name=name)
+    return shown
+
+
+def link_sites(
+    entries: Sequence[Entry], sites: Mapping[str, Site], range_m: float, findings: Findings
+) -> Neighbours:
+    """A site with a list has no other neighbours. Two sites that both have one must agree."""
+    listed = {
+        wire_id(entry.name): _listed(entry, sites, findings)
+        for entry in entries
+        if "neighbours" in entry.cells
+    }
+    by_range = find_neighbours([s for s in sites.values() if s.id not in listed], range_m)
+    near = {site: set(by_range.get(site, ())) for site in sites}
+    for entry in entries:
+        site = wire_id(entry.name)
+        for other in sorted(listed.get(site, ())):
+            if site not in listed.get(other, {site}):
+                findings.problems.append(
+                    f"{entry.place}: {quote(entry.name)} lists {quote(sites[other].name)} as a "
+                    "neighbour, whose own list leaves it out. List both ways or neither."
+                )
+            near[site].add(other)
+            near[other].add(site)
+    return {site: tuple(sorted(others)) for site, others in near.items()}
+
+
+def _listed(entry: Entry, sites: Mapping[str, Site], findings: Findings) -> set[str]:
+    cell = entry.cells["neighbours"]
+    names = [clean_name(name) for name in re.split(r"[;|]", cell) if name.strip()]
+    if len(names) == 1 and wire_id(cell) not in sites:
+        names = [] if cell.lower() == "none" else re.findall(r"[^\s,]+", cell)
+    for name in names:
+        if wire_id(name) not in sites:
+            hint = suggest(name, (site.name for site in sites.values()))
+            findings.problems.append(
+                f"{entry.place}: neighbour {quote(name)} is not a site."
+                f"{hint or ' Separate names with | and write none for no neighbour.'}"
+            )
+    return {wire_id(name) for name in names if name != entry.name and wire_id(name) in sites}
+
+
+def stated_clusters(entries: Sequence[Entry], findings: Findings) -> dict[str, tuple[str, ...]]:
+    """The clusters of the `cluster` column. Empty if there is none."""
+    members: defaultdict[str, list[str]] = defaultdict(list)
+    for entry in entries:
+        if "cluster" in entry.cells:
+            members[wire_id(entry.cells["cluster"])].append(wire_id(entry.name))
+    findings.problems += [
+        f"{entry.place}: {quote(entry.name)} has no cluster. Give every site one, or none."
+        for entry in entries
+        if members and "cluster" not in entry.cells
+    ]
+    return {cluster: tuple(sorted(members[cluster])) for cluster in sorted(members)}

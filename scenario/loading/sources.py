@@ -1,0 +1,148 @@
+"""Read every series that a scenario names, and lay each over a grid of steps."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from enaam.model.errors import InputError
+from enaam.scenario.ids import Names
+from enaam.scenario.loading.network import Layout
+from enaam.scenario.notices import Findings, quote, some
+from enaam.scenario.readers.rates import Rates, read_rates
+from enaam.scenario.readers.solar import Solar, read_solar
+from enaam.scenario.readers.tables.assemble import span
+from enaam.scenario.readers.traffic import Traffic, read_traffic
+from enaam.scenario.readers.years import means_in_any_year
+from enaam.scenario.series import DAY_S, Array, Series, local
+from enaam.scenario.tariff import Bands, Rate, Tariff, day_ahead_prices, measured_carbon
+
+
+@dataclass
+class Sources:
+    """A series is None if the scenario has no such table, or its file has a problem."""
+
+    traffic: Traffic | None = None
+    solar: Solar | None = None
+    prices: Rates | None = None
+    carbon: Rates | None = None
+
+
+def read_sources(layout: Layout, findings: Findings) -> Sources:
+    settings, sources = layout.settings, Sources()
+    folder, zone, sites = layout.path.parent, settings.timezone, layout.sites_as_in_files()
+    if settings.traffic:
+        with findings.attempt():
+            names = [site.name for site in sites]
+            sources.traffic = read_traffic(folder, settings.traffic, zone, names, findings)
+    if settings.solar:
+        with findings.attempt():
+            sources.solar = read_solar(folder, settings.solar, zone, sites, layout.plants, findings)
+    for table, keys in (("prices", settings.prices), ("carbon", settings.carbon)):
+        if keys:
+            with findings.attempt():
+                setattr(sources, table, read_rates(folder, table, keys, zone, findings))
+    return sources
+
+
+def tariff_of(layout: Layout, sources: Sources, findings: Findings) -> Tariff:
+    keys, zone = layout.settings.tariff, layout.settings.timezone
+    step_s, currency = layout.network.timing.step_s, keys.currency
+    price: Rate = Bands(keys.price_per_kwh, zone)
+    carbon: Rate | None = Bands(keys.carbon_g_per_kwh, zone) if keys.carbon_g_per_kwh else None
+    for table, key in (("prices", "price_per_kwh"), ("carbon", "carbon_g_per_kwh")):
+        if getattr(layout.settings, table) and key in keys.model_fields_set:
+            findings.problems.append(
+                f"{layout.path}: tariff.{key} has no effect beside [{table}]. Remove one of them."
+            )
+    if sources.prices:
+        price = day_ahead_prices(sources.prices.series, step_s, sources.prices.zone)
+        currency = sources.prices.currency or currency
+        if currency != keys.currency and "currency" in keys.model_fields_set:
+            findings.problems.append(
+                f"{layout.path}: tariff.currency is {quote(keys.currency)}, but "
+                f"{sources.prices.label} is in {currency}. Remove the key, or convert the file."
+            )
+    elif not layout.settings.prices and "price_per_kwh" not in keys.model_fields_set:
+        findings.notices.append("Prices are assumed. Set tariff.price_per_kwh to your own.")
+    if sources.carbon:
+        carbon = measured_carbon(sources.carbon.series, step_s)
+    return Tariff(currency, price, carbon)
+
+
+def load_over(layout: Layout, traffic: Traffic, times_s: Array) -> Array:
+    sites = layout.network.sites.values()
+    load = traffic.series.means(times_s, layout.network.timing.step_s)
+    load *= [traffic.load_per_value(site.capacity_per_hour) for site in sites]
+    return load
+
+
+def solar_w_over(layout: Layout, solar: Solar | None, times_s: Array, findings: Findings) -> Array:
+    sites = list(layout.network.sites.values())
+    if solar is None:
+        if not layout.settings.solar and any(site.pv_kwp for site in sites):
+            findings.notices.append("There is no [solar] table, so panels give nothing.")
+        return np.zeros((len(times_s), len(sites)))
+    means, years = means_in_any_year(solar.series, times_s, layout.network.timing.step_s)
+    if years:
+        origin = "a typical year" if solar.typical else " and ".join(map(str, sorted(years)))
+        findings.notices.append(f"{solar.label}: the sun of {origin} is laid over the same dates.")
+    solar_w = means[:, _solar_columns(layout, solar)]
+    solar_w *= [1000 * site.pv_kwp for site in sites]
+    solar_w[:, [not site.pv_kwp for site in sites]] = 0.0
+    return solar_w
+
+
+def _solar_columns(layout: Layout, solar: Solar) -> list[int]:
+    sites, names = layout.sites_as_in_files(), solar.series.names
+    if names == ("",):
+        return [0] * len(sites)
+    wanted = [layout.plants.get(site.id, site.name) for site in sites]
+    column = Names(wanted).find_all(names)
+    absent = [n for n, site in zip(wanted, sites, strict=True) if site.pv_kwp and n not in column]
+    if absent:
+        raise InputError(
+            f"{solar.label} has no column for {some(dict.fromkeys(absent))}. In the sites file, "
+            f"set `solar` to one of {some(names)}, or `pv_kwp` to 0."
+        )
+    return [column.get(name, 0) for name in wanted]
+
+
+def require_whole(
+    layout: Layout, table: str, label: str, series: Series, values: Array, times_s: Array
+) -> None:
+    """A run has no gaps: say where the first one is, and what would avoid it."""
+    if not len(missing := np.argwhere(np.isnan(values))):
+        return
+    network, (step, column) = layout.network, missing[0]
+    time_s, zone = float(times_s[step]), network.timezone
+    fits = step * network.timing.step_s / DAY_S
+    remedy = (
+        f"Lower `days` to {int(fits * 100) / 100:g}, or move `start`" if step else "Move `start`"
+    )
+    if series.start_s <= time_s <= series.end_s - network.timing.step_s:
+        site = f" for {quote([*network.sites.values()][column].name)}" * (values.shape[1] > 1)
+        raise InputError(
+            f"{label} has a gap{site} at {local(time_s, zone)}, which is too long to fill. "
+            f"{remedy}, or raise {table}.max_gap_minutes."
+        )
+    if table in ("prices", "carbon") and (days := shift_days(series, times_s)):
+        days += getattr(layout.settings, table).shift_days
+        remedy += f", or set {table}.shift_days = {days} to use other dates of the file"
+    raise InputError(
+        f"{label} holds too little for this run: it covers {span(series, zone)}, and the run needs "
+        f"{local(time_s, zone)}. {remedy}."
+    )
+
+
+def shift_days(series: Series, times_s: Array) -> int | None:
+    """Whole weeks that move a series over these steps, as near to the same season as can be."""
+    week_s = 7 * DAY_S
+    least = int(np.ceil((times_s[-1] + series.row_s - series.end_s) / week_s))
+    shifts = range(7 * least, 7 * int((times_s[0] - series.start_s) // week_s) + 1, 7)
+    for days in sorted(
+        shifts, key=lambda d: (round(abs((d + 182.6) % 365.25 - 182.6) / 7), abs(d))
+    ):
+        moved = replace(series, start_s=series.start_s + days * DAY_S)
+        if not np.isnan(moved.means(times_s, 1.0)).any():
+            return days
+    return None

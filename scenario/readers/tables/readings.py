@@ -1,0 +1,162 @@
+"""Stream the rows of a table into arrays, keeping only the columns and sites that are wanted."""
+
+import re
+from array import array
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from enaam.model.errors import InputError
+from enaam.scenario.ids import clean_name
+from enaam.scenario.notices import Findings, quote, some
+from enaam.scenario.readers.tables.cells import Numbers, is_number
+from enaam.scenario.readers.tables.shape import Shape
+from enaam.scenario.readers.tables.times import Stamp, parse_stamp
+from enaam.scenario.series import MAX_CELLS, Array
+
+Indices = NDArray[np.int64]
+MAX_ROWS = 20_000_000
+MAX_TIMES = 1_100_000
+_MAX_BAD_ROWS = 5
+_SUMMARY = re.compile(r"#|(grand )?totals?\b|(sum|summe|gesamt|average|mean|totale)\b", re.I)
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Rows in the order of their file. `time`, `site` and `part` index lists of distinct values.
+
+    A wide table has one site, with no name, and many `columns`. A long one has one column.
+    Rows of one site and time that differ in `part`, such as a country code, add up.
+    """
+
+    path: Path
+    time_header: str
+    stamps: list[Stamp]
+    texts: list[str]
+    sites: list[str]
+    columns: list[str]
+    line: Indices
+    time: Indices
+    site: Indices
+    values: Array
+    part: Indices | None = None
+
+    def place(self, row: int) -> str:
+        return f"{self.path}, line {self.line[row]}"
+
+
+@dataclass
+class _Times:
+    """Each distinct text is parsed once. Its index is -1 if it is no time."""
+
+    path: Path
+    index: dict[str, int] = field(default_factory=dict)
+    stamps: list[Stamp] = field(default_factory=list)
+    texts: list[str] = field(default_factory=list)
+
+    def add(self, text: str) -> int:
+        if len(self.index) >= MAX_TIMES:
+            raise _too_many(self.path, f"{MAX_TIMES:,} different times")
+        stamp = parse_stamp(text)
+        self.index[text] = len(self.stamps) if stamp else -1
+        if stamp:
+            self.stamps.append(stamp)
+            self.texts.append(text.strip())
+        return self.index[text]
+
+
+def read_rows(
+    shape: Shape,
+    columns: Sequence[int],
+    findings: Findings,
+    site_column: int | None = None,
+    keep: Callable[[str], object] = bool,
+    part_column: int | None = None,
+) -> Readings:
+    path, width = shape.table.path, len(shape.header)
+    numbers = shape.table.numbers(cell for column in columns for cell in shape.sample(column))
+    times, bad = _Times(path), Findings()
+    site_of: dict[str, int] = {}
+    sites: dict[str, int] = {}
+    parts: dict[str, int] = {}
+    indices, values = array("i"), array("d")
+    for line, cells in shape.table.after(shape.header_line):
+        if len(cells) < width:
+            cells = cells + [""] * (width - len(cells))
+        text = shape.time_of(cells)
+        time = times.index[text] if text in times.index else times.add(text)
+        site = 0
+        if site_column is not None and time >= 0:
+            if (label := cells[site_column]) not in site_of:
+                name = clean_name(label)
+                site_of[label] = sites.setdefault(name, len(sites)) if keep(name) else -1
+            if (site := site_of[label]) < 0:
+                continue
+        try:
+            if (time < 0 or len(cells) > width) and _is_skipped(shape, cells, columns, time):
+                continue
+            values.extend(numbers.read_all([cells[column] for column in columns]))
+        except ValueError as error:
+            place = f"{path}, line {line}{_bad_column(shape, cells, columns, numbers)}"
+            bad.problems.append(f"{place}: {error}.")
+            if len(bad.problems) == _MAX_BAD_ROWS:
+                break
+            continue
+        part = 0 if part_column is None else parts.setdefault(cells[part_column], len(parts))
+        indices.extend((line, time, site, part))
+        if len(values) > MAX_CELLS or len(indices) > 4 * MAX_ROWS:
+            raise _too_many(path, f"{MAX_ROWS:,} rows or {MAX_CELLS:,} values")
+    if bad.problems:
+        findings.problems += bad.problems[:-1]
+        raise InputError(bad.problems[-1])
+    report_unused(path, [label for label, site in site_of.items() if site < 0], findings)
+    line_of, time_of, site_index, part_of = np.asarray(indices).reshape(-1, 4).T
+    return Readings(
+        path,
+        shape.time_header,
+        times.stamps,
+        times.texts,
+        [""] if site_column is None else list(sites),
+        [shape.header[column] for column in columns],
+        line_of,
+        time_of,
+        site_index,
+        np.asarray(values).reshape(-1, len(columns)),
+        None if part_column is None else part_of,
+    )
+
+
+def report_unused(path: Path, names: Sequence[str], findings: Findings) -> None:
+    if names:
+        findings.notices.append(f"{path.name}: left out {some(names)}, which the sites file lacks.")
+
+
+def _is_skipped(shape: Shape, cells: list[str], columns: Sequence[int], time: int) -> bool:
+    """Footers, totals and repeated headers are skipped. Values with no time are an error."""
+    if time >= 0:
+        if any(cell.strip() for cell in cells[len(shape.header) :]):
+            raise ValueError("it has more cells than the header. Quote numbers that hold a comma")
+        return False
+    if (
+        [cell.strip() for cell in cells] == shape.header
+        or any(_SUMMARY.match(cell.strip()) for cell in cells[:3])
+        or not any(is_number(cells[column]) for column in columns)
+    ):
+        return True
+    raise ValueError(f"{quote(shape.time_of(cells))} is not a time. Write it as 2024-06-01 14:30")
+
+
+def _bad_column(shape: Shape, cells: list[str], columns: Sequence[int], numbers: Numbers) -> str:
+    for column in columns:
+        try:
+            numbers.read(cells[column])
+        except ValueError:
+            return f", column {quote(shape.header[column])}"
+    return ""
+
+
+def _too_many(path: Path, limit: str) -> InputError:
+    return InputError(f"{path} has more than the limit of {limit}. Export fewer sites or days.")

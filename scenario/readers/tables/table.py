@@ -1,0 +1,107 @@
+"""CSV and xlsx files as rows of text. Rows are streamed, so memory does not grow with a file."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from enaam.model.errors import InputError
+from enaam.scenario.keys import FileKeys
+from enaam.scenario.notices import Findings, quote, some
+from enaam.scenario.readers.tables.cells import Numbers, find_column, key
+from enaam.scenario.readers.tables.text import (
+    MAX_FILE_BYTES,
+    detect_encoding,
+    read_lines,
+    workbook_parts,
+)
+from enaam.scenario.readers.tables.workbook import workbook_rows
+
+Row = tuple[int, list[str]]
+_HEAD_ROWS = 400
+_HEAD_CELLS = 300_000
+
+
+@dataclass(frozen=True)
+class Table:
+    """`rows()` gives each row that is not empty, with its line number. `head` is the first few."""
+
+    path: Path
+    rows: Callable[[], Iterator[Row]]
+    head: list[Row]
+    delimiter: str
+    keys: FileKeys
+
+    def after(self, line: int) -> Iterator[Row]:
+        return (row for row in self.rows() if row[0] > line)
+
+    def numbers(self, sample: Iterator[str]) -> Numbers:
+        if self.keys.decimal and self.delimiter != "xlsx":
+            return Numbers(self.keys.decimal)
+        return Numbers.detect(islice(sample, 20_000), self.delimiter)
+
+    def named_column(self, header: list[str], name: str, setting: str) -> int:
+        column = find_column(header, [key(name)])
+        if column is None:
+            raise InputError(
+                f"{self.path} has no column {quote(name)}. "
+                f"Set `{setting}` to one of {some(header, 12)}."
+            )
+        return column
+
+
+def open_table(path: Path, keys: FileKeys, findings: Findings) -> Table:
+    if workbook_parts(path):
+        sheet_rows = workbook_rows(path, keys.sheet, findings)
+        return _table(path, lambda: iter(sheet_rows), "xlsx", keys)
+    if keys.sheet:
+        raise InputError(f"{path} is not an xlsx workbook. Remove its `sheet` key.")
+    encoding = detect_encoding(path, MAX_FILE_BYTES, keys.encoding, findings)
+    delimiter = _delimiter([line[:20_000] for line in islice(read_lines(path, encoding), 100)])
+    return _table(path, lambda: _csv_rows(path, encoding, delimiter), delimiter, keys)
+
+
+def table_of(path: Path, rows: list[Row], keys: FileKeys) -> Table:
+    """A table made from a file of another kind."""
+    return _table(path, lambda: iter(rows), ",", keys)
+
+
+def _table(path: Path, rows: Callable[[], Iterator[Row]], delimiter: str, keys: FileKeys) -> Table:
+    head, cells = [], 0
+    for row in islice(rows(), _HEAD_ROWS):
+        head.append(row)
+        if (cells := cells + len(row[1])) > _HEAD_CELLS:
+            break
+    if not head:
+        raise InputError(f"{path} is empty. Export it again.")
+    return Table(path, rows, head, delimiter, keys)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The mark that most lines hold. A comma loses a close vote, since it may be a decimal one."""
+    if lines and (stated := re.match(r'"?sep=(.)"?\s*$', lines[0])):
+        return stated[1]
+    unquoted = [re.sub(r'"[^"]*"', "", line).strip(" \r\n") for line in lines[len(lines) // 2 :]]
+    votes = Counter(mark for line in unquoted for mark in "\t;|," if mark in line)
+    needed = 0.9 * max(votes.values(), default=0)
+    marks = [mark for mark in "\t;|," if votes[mark] and votes[mark] >= needed]
+    # A list of neighbours puts semicolons into rows, but not into the header.
+    if len(marks) > 1 and "," in marks and "," in lines[0] and marks[0] not in "".join(lines[:1]):
+        widths = {len(row) for row in csv.reader(line for line in lines if line.strip())}
+        return "," if len(widths) == 1 else marks[0]
+    return marks[0] if marks else ","
+
+
+def _csv_rows(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
+    reader = csv.reader(read_lines(path, encoding), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if cells and (cells[0].strip() or "".join(cells).strip()):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {reader.line_num}: {error}. Look for a quote that is never closed."
+        ) from None

@@ -1,0 +1,1 @@
+"""What `enaam init` needs to write a first scenario."""

@@ -1,0 +1,272 @@
+"""Complete a scenario from the files that it names, and keep the reason for each guess."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from enaam.model.errors import InputError
+from enaam.model.site import Site
+from enaam.model.topology import distance_m, position_m
+from enaam.scenario.ids import Names
+from enaam.scenario.keys import Settings
+from enaam.scenario.loading.hardware import Hardware
+from enaam.scenario.loading.load import build_scenario
+from enaam.scenario.loading.period import choose_period, count_steps
+from enaam.scenario.loading.settings import parse_settings, timing_of
+from enaam.scenario.loading.sites import build_site
+from enaam.scenario.loading.sources import shift_days
+from enaam.scenario.notices import Findings, some
+from enaam.scenario.readers.rates import read_rates
+from enaam.scenario.readers.site_list import column_naming, scan_site_list
+from enaam.scenario.readers.tables.assemble import find_files
+from enaam.scenario.readers.traffic import Traffic, read_traffic
+from enaam.scenario.readers.weather import open_solar
+from enaam.scenario.series import local
+from enaam.scenario.synthetic import demo
+from enaam.scenario.synthetic.generate import generated_scenario
+from enaam.scenario.synthetic.write import toml_value, write_tables
+
+
+@dataclass
+class Draft:
+    """The keys of a scenario in the making, and the reason for each that is a guess."""
+
+    path: Path
+    keys: dict[str, Any]
+    assumed: dict[str, str] = field(default_factory=dict)
+
+    def assume(self, name: str, value: Any, reason: str) -> None:
+        """What the user gave stays."""
+        table, _, key = name.rpartition(".")
+        keys = self.keys.setdefault(table, {}) if table else self.keys
+        if value is not None and key not in keys:
+            keys[key], self.assumed[name] = value, reason
+
+    def settings(self) -> Settings:
+        findings = Findings()
+        settings = parse_settings(self.keys, self.path, findings)
+        findings.raise_problems()
+        return settings
+
+    def lines(self) -> list[str]:
+        lines = []
+        for name, reason in self.assumed.items():
+            table, _, key = name.rpartition(".")
+            value = toml_value(self.keys.get(table, self.keys)[key])
+            lines.append(f"{name}{f' = {value}' if len(value) < 60 else ''}: {reason}")
+        return lines
+
+
+def complete(draft: Draft, is_starter: bool) -> None:
+    if is_starter:
+        _starter(draft)
+    else:
+        _guess_from_files(draft)
+    if "prices" not in draft.keys:
+        bands = draft.settings().tariff.price_per_kwh
+        draft.assume("tariff.price_per_kwh", bands, "a day and a night price. Put in your own.")
+    if draft.settings().profile == "physical":
+        draft.assume("radio.preset", "micro", "micro cells, with a small server and a battery.")
+    findings = Findings()
+    with findings.attempt():
+        build_scenario(draft.path, draft.settings(), findings)
+    findings.raise_problems()
+
+
+def _starter(draft: Draft) -> None:
+    write_tables(generated_scenario(days=7), draft.path.parent)
+    draft.assume("timezone", demo.TIMEZONE, f"the example lies at {demo.STATION}.")
+    draft.assume("start", demo.START, f"after {demo.HISTORY_DAYS} days of history.")
+    draft.assume("days", 1, "the example files hold 7.")
+    draft.assume("sites.file", "sites.csv", "example sites. Replace them with your own.")
+    draft.assume("traffic.file", "traffic.csv", "generated traffic. Replace it with your own.")
+    draft.assume("traffic.capacity_per_hour", 4000, "it fits the generated traffic.")
+    draft.assume("traffic.generated", True, "results say so. Remove this for measured traffic.")
+    if "file" in draft.keys.get("solar", {}):
+        sites = draft.path.with_name("sites.csv")
+        sites.write_text(sites.read_text().replace(",solar,", ",").replace(",sun,", ","))
+        draft.path.with_name("solar.csv").unlink()
+    draft.assume("solar.file", "solar.csv", f"a typical year at {demo.STATION}, in kW per kWp.")
+    _shift_rates(draft)
+
+
+def _guess_from_files(draft: Draft) -> None:
+    has_list = "file" in draft.keys.get("sites", {})
+    draft.assume("sites.file", "sites.csv", "MADE-UP positions on a grid. Put in the real ones.")
+    place = _first_site(draft) if has_list else _solar_place(draft)
+    if place:
+        draft.assume("timezone", nearest_zone(place), "the nearest zone to the sites. Check it.")
+    draft.assume("timezone", "UTC", "no file gives a place.")
+    traffic = _traffic(draft) if "traffic" in draft.keys else None
+    if traffic and not has_list:
+        _invent_sites(draft, traffic.series.names, place)
+    sites = _sites(draft, traffic)
+    reason = f"1.5 times the usual distance between sites, and {MAX_RANGE_M} at most."
+    draft.assume("sites.range_m", range_m(sites), reason)
+    if "solar" in draft.keys:
+        draft.assume("sites.pv_kwp", 1.0, "for sites whose file gives none.")
+    if traffic:
+        _guess_from_traffic(draft, traffic, sites)
+        _shift_rates(draft)
+
+
+def _first_site(draft: Draft) -> Site:
+    settings = draft.settings()
+    for entry in scan_site_list(Path(settings.sites.file), settings.sites, Findings()):
+        return build_site(entry, settings, Hardware())
+    raise InputError(f"{settings.sites.file} has no sites. Add a row for each: site, lat, lon.")
+
+
+def _solar_place(draft: Draft) -> Site | None:
+    if keys := draft.settings().solar:
+        origin = open_solar(find_files(Path(), keys.file)[0], keys, Findings())[1]
+        if origin.lat is not None and origin.lon is not None:
+            return Site("", origin.lat, origin.lon)
+    return None
+
+
+def _traffic(draft: Draft) -> Traffic | None:
+    """All sites of the files. Gaps are judged later, for the sites that stay."""
+    settings, findings = draft.settings(), Findings()
+    with findings.attempt():
+        if keys := settings.traffic:
+            # A stated limit, even the default, lets a file with many gaps pass.
+            keys = keys.model_copy(update={"max_gap_minutes": keys.max_gap_minutes})
+            return read_traffic(Path(), keys, settings.timezone, None, findings)
+    findings.raise_problems()
+    return None
+
+
+def _invent_sites(draft: Draft, names: Sequence[str], place: Site | None) -> None:
+    cities = (city for city in zone_cities() if city.id == draft.keys["timezone"])
+    place = place or next(cities, Site("", 0.0, 0.0))
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["site", "lat", "lon"])
+    for name, site in zip(
+        names, demo.grid_sites(len(names), at=(place.lat, place.lon)), strict=True
+    ):
+        # A spreadsheet would run a name such as =1+1. After a space it is text, and reads the same.
+        writer.writerow([f" {name}" if name[0] in "=+-@" else name, site.lat, site.lon])
+    draft.path.with_name("sites.csv").write_text(text.getvalue(), encoding="utf-8")
+
+
+def _sites(draft: Draft, traffic: Traffic | None) -> list[Site]:
+    """The listed sites that have traffic."""
+    settings = draft.settings()
+    path, only = draft.path.parent / settings.sites.file, settings.sites.only
+    names = Names(traffic.series.names) if traffic else None
+    sites: dict[str, Site] = {}
+    others: list[str] = []
+    for entry in scan_site_list(path, settings.sites, Findings()):
+        if entry.name in only if only else not names or names.find(entry.name):
+            sites[entry.name] = build_site(entry, settings, Hardware())
+        elif len(others) < 6:
+            others.append(entry.name)
+    if traffic and names and not sites:
+        if not settings.sites.site_column and (
+            column := column_naming(path, settings.sites, names)
+        ):
+            draft.assume("sites.site_column", column, "it holds the names that the traffic uses.")
+            return _sites(draft, traffic)
+        raise InputError(
+            f"{traffic.label} has traffic for {some(traffic.series.names)}, and {path} names "
+            f"{some(others)}. Use the same names in both, or set sites.site_column."
+        )
+    if others:
+        draft.assume("sites.only", list(sites), "the sites of the list that have traffic.")
+    return list(sites.values())
+
+
+def _guess_from_traffic(draft: Draft, traffic: Traffic, sites: Sequence[Site]) -> None:
+    settings, series = draft.settings(), traffic.series
+    has_values = series.has_values()
+    found = Names(site.name for site in sites).find_all(series.names).values()
+    columns = [column for column in found if has_values[column]] or list(found)
+    traffic = replace(traffic, series=replace(series, values=series.values[:, columns]))
+    unplaced = len(series.names) - len(found)
+    reason = "from its header and values."
+    if unplaced and not settings.sites.only:
+        reason += f" {unplaced:,} of its sites are not in the list, and are left out."
+    draft.assume("traffic.unit", traffic.unit, reason)
+    reason = f"the busiest site's busy times fill {BUSY_LOAD:.0%} of a radio."
+    draft.assume("traffic.capacity_per_hour", capacity_per_hour(traffic), reason)
+    if settings.start is None:
+        timing, zone = timing_of(settings, draft.path, Findings()), settings.timezone
+        start_s, days = choose_period(traffic.series, traffic.label, timing, zone, settings.days)
+        start = datetime.fromisoformat(local(start_s, zone))
+        draft.assume("start", start, "a period without gaps, whose traffic is typical of the file.")
+        draft.assume("days", days, "a third of the traffic, and a week at most.")
+
+
+def _shift_rates(draft: Draft) -> None:
+    settings = draft.settings()
+    timing, zone = timing_of(settings, draft.path, Findings()), settings.timezone
+    steps = count_steps(timing, settings.days or 1, zone, 1)
+    times_s = timing.origin_s + np.arange(steps) * timing.step_s
+    for table, keys in (("prices", settings.prices), ("carbon", settings.carbon)):
+        if keys:
+            series = read_rates(Path(), table, keys, zone, Findings()).series
+            if np.isnan(series.means(times_s, timing.step_s)).any():
+                reason = "the file lacks the run's dates, so its nearest season stands in."
+                draft.assume(f"{table}.shift_days", shift_days(series, times_s), reason)
+
+
+MAX_RANGE_M = 2000
+BUSY_LOAD = 0.8
+
+
+def zone_cities(name: str = "zone.tab") -> list[Site]:
+    """The principal city of each time zone, from the tz database's own table."""
+    table = (files("tzdata") / "zoneinfo" / name).read_text(encoding="utf-8")
+    rows = re.findall(r"^[A-Z,]+\t([+-]\d\d)(\d\d)\d*([+-]\d{3})(\d\d)\d*\t(\S+)", table, re.M)
+    return [Site(row[4], _degrees(*row[:2]), _degrees(*row[2:4])) for row in rows]
+
+
+def _degrees(whole: str, minutes: str) -> float:
+    return math.copysign(abs(int(whole)) + int(minutes) / 60, float(whole))
+
+
+def nearest_zone(site: Site) -> str:
+    """A main zone wins over a minor one, such as Vaduz, if it is about as near and runs alike."""
+    nearest, main = (
+        min(zone_cities(name), key=lambda city: distance_m(city, site))
+        for name in ("zone.tab", "zone1970.tab")
+    )
+    is_near = distance_m(main, site) <= 1.25 * distance_m(nearest, site)
+    return main.id if is_near and _offsets(main.id) == _offsets(nearest.id) else nearest.id
+
+
+def _offsets(zone: str) -> list[timedelta | None]:
+    """Week by week, from 2000 to 2040."""
+    first = datetime(2000, 1, 1, 12, tzinfo=ZoneInfo(zone))
+    return [(first + timedelta(weeks=week)).utcoffset() for week in range(40 * 52)]
+
+
+def range_m(sites: Sequence[Site]) -> int | None:
+    """One and a half times the usual distance to the next mast: on a grid, the eight around."""
+    from scipy.spatial import KDTree
+
+    points = np.unique([position_m(site) for site in sites], axis=0)
+    if len(points) < 2:
+        return None
+    nearest_m = KDTree(points).query(points, k=2)[0][:, 1]
+    return min(math.ceil(1.5 * np.median(nearest_m) / 10) * 10, MAX_RANGE_M)
+
+
+def capacity_per_hour(traffic: Traffic) -> float | None:
+    """The busiest site's 99th percentile fills 80% of a radio. None if loads are given."""
+    if traffic.unit not in ("volume", "rate"):
+        return None
+    busy = np.nanpercentile(traffic.series.values, 99, axis=0).max() * traffic.load_per_value(1.0)
+    return float(f"{busy / BUSY_LOAD:.2g}") or None

@@ -1,0 +1,1 @@
+"""Scenarios with generated traffic: the demo, and networks of any size."""

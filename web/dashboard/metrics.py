@@ -1,0 +1,89 @@
+"""The Prometheus metrics. docs/dashboard.md lists them."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from prometheus_client import Metric
+from prometheus_client.registry import Collector
+
+from enaam.web.dashboard.monitor import Monitor
+from enaam.web.dashboard.network import Network
+from enaam.web.dashboard.site import MARKS, STATES, count_vms
+
+_GAUGES = {
+    "broker_connected": "1 while the dashboard is connected to the broker",
+    "sites": "Sites in each state",
+    "sites_marked": "Sites with a device fault, a grid outage, a hold or in shadow mode",
+    "controllers_offline": "Clusters whose controller has said, or willed, that it is offline",
+    "consumed_kwh": "Energy used so far, under the policy and under always-on",
+    "grid_kwh": "Grid energy so far, under the policy and under always-on",
+    "cost": "Cost so far, under the policy and under always-on",
+    "edge_served_ratio": "Share of edge work served so far, under the policy and under always-on",
+    "site_state": "1 for the state that a site is in",
+    "site_load_ratio": "Load of a site's own users, where 1 fills a radio",
+    "site_vms": "Running VMs",
+    "site_battery_wh": "Stored energy",
+    "site_solar_watts": "Solar power over the last step",
+    "site_grid_watts": "Grid power over the last step",
+}
+
+
+class Snapshot(Collector):
+    """Read at once, so that another thread can write it out while messages arrive."""
+
+    def __init__(self, monitor: Monitor, connected: bool) -> None:
+        self._metrics = {n: Metric(f"enaam_{n}", text, "gauge") for n, text in _GAUGES.items()}
+        self._set("broker_connected", connected)
+        received = Metric("enaam_messages", "Messages received", "counter")
+        received.add_sample("enaam_messages_total", {}, monitor.received)
+        dropped = Metric("enaam_messages_dropped", "Messages dropped, by cause", "counter")
+        for cause, count in monitor.dropped.items():
+            dropped.add_sample("enaam_messages_dropped_total", {"cause": cause}, count)
+        self._metrics |= {"received": received, "dropped": dropped}
+        for network in monitor.networks.values():
+            self._add_counts(network)
+            self._add_totals(network)
+            self._add_sites(network, monitor.now_s() - network.stale_after_s)
+
+    def collect(self) -> Iterable[Metric]:
+        return self._metrics.values()
+
+    def _add_counts(self, network: Network) -> None:
+        states = Counter(site.state for site in network.sites.values())
+        marks = Counter(mark for site in network.sites.values() for mark in site.marks())
+        for state in STATES:
+            self._set("sites", states[state], network=network.name, state=state)
+        for mark in MARKS:
+            self._set("sites_marked", marks[mark], network=network.name, mark=mark)
+        offline = sum(not online for online in network.clusters.values())
+        self._set("controllers_offline", offline, network=network.name)
+
+    def _add_totals(self, network: Network) -> None:
+        if network.account is None:
+            return
+        result = network.account.result()
+        for side, totals in (("policy", result.totals), ("always-on", result.baseline)):
+            labels = {"network": network.name, "basis": result.basis, "side": side}
+            self._set("consumed_kwh", totals.consumed_kwh, **labels)
+            self._set("grid_kwh", totals.grid_kwh, **labels)
+            self._set("edge_served_ratio", totals.edge_served, **labels)
+            if result.currency is not None:
+                self._set("cost", totals.cost, currency=result.currency, **labels)
+
+    def _add_sites(self, network: Network, since_s: float) -> None:
+        """A silent agent's readings are left out, not frozen."""
+        for site in network.sites.values():
+            labels = {"network": network.name, "site": site.id}
+            self._set("site_state", 1, state=site.state, **labels)
+            if (bs := site.bs.latest) and not site.bs.silent(since_s):
+                self._set("site_load_ratio", bs.offered, **labels)
+            if (server := site.hypervisor.latest) and not site.hypervisor.silent(since_s):
+                self._set("site_vms", count_vms(server.vms), **labels)
+            if (energy := site.energy.latest) and not site.energy.silent(since_s):
+                self._set("site_battery_wh", energy.battery_wh, **labels)
+                self._set("site_solar_watts", energy.solar_w, **labels)
+                self._set("site_grid_watts", energy.grid_w, **labels)
+
+    def _set(self, name: str, value: float | None, **labels: str) -> None:
+        if value is not None:
+            self._metrics[name].add_sample(f"enaam_{name}", labels, value)

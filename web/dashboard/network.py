@@ -1,0 +1,283 @@
+"""One network as the dashboard sees it, built from messages alone. No I/O.
+
+A scenario may run faster than the wall clock and in another year. So its times only order and
+label things, and silence is measured in wall time since arrival.
+"""
+
+import itertools
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from enaam.protocols.codec import Rejected
+from enaam.protocols.messages import (
+    BsTelemetry,
+    EnergyTelemetry,
+    FaultNotice,
+    Handoff,
+    HypervisorTelemetry,
+    Layout,
+    Plan,
+    Progress,
+    Status,
+    Telemetry,
+)
+from enaam.web.dashboard.savings import Account
+from enaam.web.dashboard.site import (
+    AGENT_NAMES,
+    MAX_FORECAST_SLOTS,
+    Decision,
+    Site,
+    count_vms,
+)
+
+MAX_EVENTS = 100
+
+
+class Event(NamedTuple):
+    time_s: float
+    site: str | None
+    text: str
+    reason: str = ""
+
+
+class Feed:
+    """Two queues, so that a large network's decisions cannot push out its faults."""
+
+    def __init__(self) -> None:
+        self.decisions: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self.faults: deque[Event] = deque(maxlen=MAX_EVENTS)
+
+
+MAX_CLUSTERS = 5_000
+MAX_ACTIVE_FAULTS = 1_000
+STALE_STEPS = 2.5
+MIN_STALE_S = 3.0
+FORGET_STEPS = 144
+MAX_NAMED_AT_ONCE = 5
+
+_MODES = {"shadow": "is in shadow mode", "held": "is held in its safe state", None: "is live again"}
+_revisions = itertools.count(1)
+
+
+class Network:
+    """`has_room` says whether one more site may be kept. `revision` changes with the map."""
+
+    def __init__(self, name: str, has_room: Callable[[], bool] = lambda: True) -> None:
+        self.name = name
+        self.sites: dict[str, Site] = {}
+        self.clusters: dict[str, bool] = {}
+        """Whether each cluster's controller is online."""
+        self.revision = next(_revisions)
+        self.timezone, self.step_s, self.slot_s, self.speed = "UTC", 600.0, 1800.0, 1.0
+        self.time_s = 0.0
+        self.feed = Feed()
+        self.faults: Counter[tuple[str, str]] = Counter()
+        self._has_room = has_room
+        self._members: defaultdict[str, set[str]] = defaultdict(set)
+        self._run, self._estimates = Account("simulated"), Account("estimate")
+
+    @property
+    def stale_after_s(self) -> float:
+        return max(STALE_STEPS * self.step_s / self.speed, MIN_STALE_S)
+
+    @property
+    def account(self) -> Account | None:
+        """A run's ledger is exact, so it wins unless it is a leftover."""
+        run, estimates = self._run, self._estimates
+        if run.parts and not (
+            estimates.parts and estimates.heard_s - run.heard_s > self.stale_after_s
+        ):
+            return run
+        return estimates if estimates.parts else None
+
+    def on_layout(self, layout: Layout, now_s: float) -> None:
+        if layout.step_s < 1 or layout.slot_s < layout.step_s or layout.speed < 1e-6:
+            raise Rejected("malformed", "step, slot or speed")
+        self._admit_cluster(layout.cluster)
+        self.timezone, self.speed = layout.timezone, layout.speed
+        self.step_s, self.slot_s = layout.step_s, layout.slot_s
+        self.time_s = self.time_s or layout.time
+        self._drop_sites(self._members[layout.cluster] - layout.sites.keys())
+        for site_id, place in layout.sites.items():
+            site = self._site(site_id, now_s)
+            self._join(site, layout.cluster)
+            site.layout = place
+
+    def remove_cluster(self, cluster: str) -> None:
+        """Its retained layout was cleared."""
+        self.clusters.pop(cluster, None)
+        self._estimates.parts.pop(cluster, None)
+        self._drop_sites(set(self._members[cluster]))
+        del self._members[cluster]
+
+    def on_telemetry(self, role: str, telemetry: Telemetry, now_s: float) -> None:
+        site = self._site(telemetry.site, now_s)
+        stream = site.streams[role]
+        if not stream.admits(telemetry, now_s, self.step_s / self.speed):
+            return
+        self._note_changes(role, stream.latest, telemetry)
+        values: tuple[float | None, ...] = ()
+        if isinstance(telemetry, BsTelemetry):
+            forecast = site.forecast_for(telemetry.time, self.slot_s)
+            values = telemetry.offered, telemetry.carried, forecast
+            # The guests follow from the other sites' hosts, and could take much room.
+            telemetry = (
+                telemetry.model_copy(update={"guests": ()}) if telemetry.guests else telemetry
+            )
+        elif isinstance(telemetry, EnergyTelemetry):
+            values = telemetry.battery_wh, telemetry.solar_w, telemetry.grid_w
+        elif isinstance(telemetry, HypervisorTelemetry):
+            values = (count_vms(telemetry.vms),)
+        stream.record(telemetry, values, now_s)
+        self.time_s = telemetry.time
+
+    def on_status(self, site_id: str, role: str, status: Status, now_s: float) -> None:
+        offline = status.state == "offline"
+        if offline or site_id in self.sites:
+            stream = self._site(site_id, now_s).streams[role]
+            if offline and not stream.offline:
+                self.note(site_id, f"{AGENT_NAMES[role]} is offline", status.detail)
+            stream.offline = offline
+
+    def on_controller(self, cluster: str, status: Status) -> None:
+        self._admit_cluster(cluster)
+        online = status.state == "online"
+        if online != self.clusters[cluster]:
+            self.note(None, f"The controller of {cluster} is {status.state}", status.detail)
+        self.clusters[cluster] = online
+
+    def on_plan(self, plan: Plan) -> None:
+        for site_id, each in plan.sites.items():
+            if (site := self.sites.get(site_id)) is None:
+                continue
+            if site.layout and site.cluster != plan.cluster and plan.cluster in self.clusters:
+                # The broker retains the layouts of earlier runs too. A plan is never a leftover.
+                self._join(site, plan.cluster)
+            if each.host != (site.decision.host if site.decision else None):
+                text = f"to sleep, users to {self.name_of(each.host)}" if each.host else "to wake"
+                self.feed.decisions.appendleft(Event(plan.time, site_id, text, each.reason))
+            forecast = each.load_forecast[:MAX_FORECAST_SLOTS]
+            site.decide(
+                Decision(plan.time, each.host, each.vms, each.floor_wh, forecast, each.reason)
+            )
+
+    def on_handoff(self, handoff: Handoff) -> None:
+        if verb := {"refuse": "refused", "recall": "sent back"}.get(handoff.kind):
+            text = f"{verb} the users of {self.name_of(handoff.guest)}"
+            event = Event(handoff.time, handoff.host, text, handoff.reason or "")
+            self.feed.decisions.appendleft(event)
+
+    def on_progress(self, progress: Progress, now_s: float) -> None:
+        if self._run.starts_over("run", progress):
+            self._start_over(progress.time, now_s)
+        self._run.add("run", progress, self.step_s, now_s)
+
+    def on_estimate(self, cluster: str, progress: Progress, now_s: float) -> None:
+        self._admit_cluster(cluster)
+        if progress.time < self._estimates.parts.get(cluster, progress).time:
+            self._estimates.power_kw.clear()
+        self._estimates.add(cluster, progress, self.step_s, now_s)
+
+    def on_fault(self, notice: FaultNotice) -> None:
+        key = notice.kind, notice.target
+        if notice.active and (key in self.faults or len(self.faults) < MAX_ACTIVE_FAULTS):
+            self.faults[key] += 1
+        elif not notice.active:
+            self.faults -= Counter([key])
+        text = f"Fault {'begins' if notice.active else 'ends'}: {notice.kind} {notice.target}"
+        self.feed.faults.appendleft(Event(notice.time, None, text, "from the run's fault file"))
+
+    def sweep(self, now_s: float) -> None:
+        """Bring each site's `state` up to date, and forget silent ones that no layout names."""
+        since_s, gone = now_s - self.stale_after_s, []
+        forget_s = now_s - FORGET_STEPS / STALE_STEPS * self.stale_after_s
+        all_down, forgotten = ("site-down", "site:*") in self.faults, set()
+        for site in self.sites.values():
+            state = site.judge(since_s)
+            if state == "stale" and (all_down or ("site-down", f"site:{site.id}") in self.faults):
+                state = "down"
+            if state == "stale" and site.state != "stale":
+                gone.append(site)
+            site.state = state
+            if site.layout is None and site.heard_s < forget_s:
+                forgotten.add(site.id)
+        if len(gone) > MAX_NAMED_AT_ONCE:
+            self.note(None, f"{len(gone)} sites went stale", "their telemetry has stopped")
+        else:
+            for site in gone:
+                silent = ", ".join(site.silent_agents(since_s))
+                self.note(site.id, "went stale", f"no telemetry from: {silent}")
+        if forgotten:
+            self._drop_sites(forgotten)
+
+    def note(self, site: str | None, text: str, reason: str = "") -> None:
+        self.feed.faults.appendleft(Event(self.time_s, site, text, reason))
+
+    def name_of(self, site_id: str) -> str:
+        return self.sites[site_id].name if site_id in self.sites else site_id
+
+    def _note_changes(self, role: str, before: Any, now: Telemetry) -> None:
+        changes = []
+        if now.fault != (before and before.fault):
+            what = "has a device fault" if now.fault else "works again"
+            changes.append((f"{AGENT_NAMES[role]} {what}", now.fault or ""))
+        if isinstance(now, BsTelemetry):
+            # A whole network in shadow mode is no news, and would flood the feed.
+            news = now.mode != before.mode if before else now.mode == "held"
+            if news:
+                changes.append((_MODES[now.mode], ""))
+            if (down := now.radio == "down") != bool(before and before.radio == "down"):
+                changes.append(("radio is down" if down else "radio is back", ""))
+        elif isinstance(now, EnergyTelemetry) and now.fault is None:
+            was_out = before is not None and before.autonomy_s is not None
+            if now.autonomy_s is not None and not was_out:
+                hours = now.autonomy_s / 3600
+                changes.append(("has no grid", f"the battery lasts {hours:.1f} h at full load"))
+            elif now.autonomy_s is None and was_out:
+                changes.append(("has the grid back", ""))
+        for text, reason in changes:
+            self.feed.faults.appendleft(Event(now.time, now.site, text, reason))
+
+    def _start_over(self, time_s: float, now_s: float) -> None:
+        """The new run's first telemetry came before this, and may have passed for stragglers."""
+        old_until_s = self._run.heard_s
+        self.feed, self.time_s, self._run = Feed(), time_s, Account("simulated")
+        self.faults.clear()
+        for site in self.sites.values():
+            site.known_s = now_s
+            if site.decision and site.decision.time_s > time_s:
+                site.decide(None)
+            for role, stream in site.streams.items():
+                if late := stream.late:
+                    stream.forget()
+                    self.on_telemetry(role, late, now_s)
+                elif stream.latest and (
+                    stream.heard_s < old_until_s or stream.latest.time > time_s
+                ):
+                    stream.forget()
+
+    def _site(self, site_id: str, now_s: float) -> Site:
+        if (site := self.sites.get(site_id)) is None:
+            if not self._has_room():
+                raise Rejected("over-limit", "too many sites")
+            site = self.sites[site_id] = Site(site_id, now_s)
+            self.revision = next(_revisions)
+        return site
+
+    def _join(self, site: Site, cluster: str) -> None:
+        if site.cluster:
+            self._members[site.cluster].discard(site.id)
+        self._members[cluster].add(site.id)
+        site.cluster, self.revision = cluster, next(_revisions)
+
+    def _drop_sites(self, ids: set[str]) -> None:
+        for site_id in ids:
+            if cluster := self.sites.pop(site_id).cluster:
+                self._members[cluster].discard(site_id)
+        self.revision = next(_revisions)
+
+    def _admit_cluster(self, cluster: str) -> None:
+        if cluster not in self.clusters and len(self.clusters) >= MAX_CLUSTERS:
+            raise Rejected("over-limit", "too many clusters")
+        self.clusters.setdefault(cluster, True)

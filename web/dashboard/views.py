@@ -1,0 +1,139 @@
+"""A network as JSON for the page. Lists about all sites are in the order of `layout`."""
+
+from collections import Counter
+from datetime import datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from enaam.scenario.notices import count
+from enaam.web import answer
+from enaam.web.dashboard.network import Event, Network
+from enaam.web.dashboard.site import AGENT_NAMES, STATES, Site, count_vms
+
+MAX_FAULTS_SHOWN = 10
+
+
+def layout(network: Network) -> dict[str, Any]:
+    sites = network.sites.values()
+    return {
+        "revision": network.revision,
+        "id": [site.id for site in sites],
+        "name": [site.name for site in sites],
+        "cluster": [site.cluster for site in sites],
+        "lat": [site.layout and site.layout.lat for site in sites],
+        "lon": [site.layout and site.layout.lon for site in sites],
+    }
+
+
+def state(network: Network) -> dict[str, Any]:
+    sites = list(network.sites.values())
+    index = {site.id: number for number, site in enumerate(sites)}
+    marks = {number: found for number, site in enumerate(sites) if (found := site.marks())}
+    zone, offset_s = _zone(network)
+    offline = [cluster for cluster, online in network.clusters.items() if not online]
+    return {
+        "name": network.name,
+        "revision": network.revision,
+        "time_s": network.time_s,
+        "timezone": zone,
+        "offset_s": offset_s,
+        "step_s": network.step_s,
+        "speed": network.speed,
+        "states": [STATES.index(site.state) for site in sites],
+        "hosts": [index.get(site.host or "", -1) for site in sites],
+        "marks": marks,
+        "answer": _answer(network, Counter(mark for found in marks.values() for mark in found)),
+        "decisions": [_event(network, event) for event in network.feed.decisions],
+        "faults": [_event(network, event) for event in network.feed.faults],
+        "active_faults": [" ".join(fault) for fault in network.faults][:MAX_FAULTS_SHOWN],
+        "offline_controllers": offline[:MAX_FAULTS_SHOWN],
+    }
+
+
+def site_detail(network: Network, site: Site, now_s: float) -> dict[str, Any]:
+    since_s, decision = now_s - network.stale_after_s, site.decision
+    notes = [
+        f"The {AGENT_NAMES[role]} has a device fault: {stream.latest.fault}"
+        for role, stream in site.streams.items()
+        if stream.latest and stream.latest.fault
+    ]
+    if site.state == "stale":
+        notes.append(f"No telemetry from: {', '.join(site.silent_agents(since_s))}")
+    if site.energy.latest and (autonomy_s := site.energy.latest.autonomy_s) is not None:
+        notes.append(f"No grid. The battery lasts {autonomy_s / 3600:.1f} h at full load.")
+    return {
+        "id": site.id,
+        "name": site.name,
+        "cluster": site.cluster,
+        "state": site.state,
+        "marks": site.marks(),
+        "notes": notes,
+        "host": site.host and network.name_of(site.host),
+        "guests": [each.name for each in network.sites.values() if each.host == site.id][:20],
+        "capacity_wh": site.layout and site.layout.battery_wh,
+        "reserve_wh": site.layout and site.layout.reserve_wh,
+        "decision": decision
+        and {
+            "time_s": decision.time_s,
+            "host": decision.host and network.name_of(decision.host),
+            "vms": count_vms(decision.vms),
+            "floor_wh": decision.floor_wh,
+            "reason": decision.reason,
+        },
+        "ahead": _ahead(network, site),
+        "bs": site.bs.history("offered", "carried", "forecast"),
+        "energy": site.energy.history("battery_wh", "solar_w", "grid_w"),
+        "hypervisor": site.hypervisor.history("vms"),
+    }
+
+
+def _ahead(network: Network, site: Site) -> dict[str, list[float]]:
+    """Each slot's forecast at its end. Slots are taken to follow the local clock."""
+    if site.decision is None:
+        return {"time_s": [], "forecast": []}
+    time_s, forecast = site.decision.time_s, site.decision.load_forecast
+    start_s = time_s - (time_s + _zone(network)[1]) % network.slot_s
+    ends_s = [start_s + (slot + 1) * network.slot_s for slot in range(len(forecast))]
+    return {"time_s": ends_s, "forecast": list(forecast)}
+
+
+def _answer(network: Network, marks: Counter[str]) -> dict[str, Any] | None:
+    if (account := network.account) is None:
+        return None
+    basis, policy, currency, ours, baseline = account.result()
+    hours = max(part.steps for part in account.parts.values()) * network.step_s / 3600
+    if basis == "simulated":
+        note = f"Simulated sites, {hours:,.1f} h so far."
+    else:
+        note = (
+            f"An estimate over {hours:,.1f} h, from {len(account.parts)} of "
+            f"{count(len(network.clusters), 'cluster')}: always-on is modelled, not measured."
+        )
+    if currency is not None and min(ours.cost, baseline.cost) < 0:
+        note += " A cost can be below zero while the batteries hold more than at the start."
+    if marks["shadow"]:
+        note += f" Sites in shadow mode ({marks['shadow']}) only would have saved."
+    trend = sorted(account.power_kw.items())
+    return {
+        "basis": basis,
+        "policy": policy,
+        "headline": answer.headline(policy, ours, baseline, currency),
+        "note": note,
+        "cards": [card._asdict() for card in answer.cards(ours, baseline, currency)],
+        "time_s": [time_s for time_s, _ in trend],
+        "power_kw": [round(powers[0], 3) for _, powers in trend],
+        "baseline_power_kw": [round(powers[1], 3) for _, powers in trend],
+    }
+
+
+def _event(network: Network, event: Event) -> dict[str, Any]:
+    return {**event._asdict(), "name": event.site and network.name_of(event.site)}
+
+
+def _zone(network: Network) -> tuple[str, float]:
+    """The network's time zone and its present offset, or UTC if it names none that exists."""
+    try:
+        offset = datetime.fromtimestamp(network.time_s, ZoneInfo(network.timezone)).utcoffset()
+    except (KeyError, ValueError, OSError, TypeError, ImportError):
+        return "UTC", 0.0
+    return network.timezone, offset.total_seconds() if offset else 0.0

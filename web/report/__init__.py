@@ -1,0 +1,1 @@
+"""The report of a run or a comparison: one HTML file."""

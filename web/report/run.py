@@ -1,0 +1,231 @@
+"""What the report of one run says."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from enaam.lab.faults.file import Fault
+from enaam.lab.ledger import SUMMARY, reading
+from enaam.lab.totals import late_warning
+from enaam.scenario.notices import count
+from enaam.scenario.series import Array
+from enaam.web import answer
+from enaam.web.report.run_files import (
+    Breakdown,
+    Course,
+    Summary,
+    Totals,
+    load_breakdown,
+    load_course,
+    load_summary,
+)
+
+MAX_FAULTS = 200
+MAX_SETTING_CHARACTERS = 300
+
+_ENDINGS = {
+    "stopped": "The run was stopped",
+    "failed": "The run failed",
+    "running": "The run was killed, or is still going. This is the ledger",
+}
+_OUTAGES = {
+    "down_site_steps": "a site's radio was down",
+    "uncovered_site_steps": "nobody served a site's users",
+}
+FIGURES: dict[str, tuple[str, Callable[[float], str]]] = {
+    "consumed_kwh": ("Energy used, kWh", answer.amount),
+    "grid_kwh": ("Grid energy, kWh", answer.amount),
+    "cost": ("Cost, {currency}", answer.amount),
+    "carbon_kg": ("Carbon, kg", answer.amount),
+    "edge_served": ("Edge work served", answer.share),
+    "radio_served": ("Traffic carried", answer.share),
+    "asleep_share": ("Time asleep", "{:.1%}".format),
+    "switches_per_site_day": ("Radio switches per site and day", "{:.1f}".format),
+    "down_site_steps": ("Site-steps with the radio down", "{:,.0f}".format),
+    "uncovered_site_steps": ("Site-steps with nobody to serve the users", "{:,.0f}".format),
+    "below_reserve_site_steps": ("Site-steps under the battery's reserve", "{:,.0f}".format),
+    "solar_kwh": ("Solar energy, kWh", answer.amount),
+    "spilled_kwh": ("Solar energy spilled, kWh", answer.amount),
+    "peak_kwh": ("Energy at peak power all the time, kWh", answer.amount),
+}
+
+
+def describe_run(folder: Path) -> dict[str, Any]:
+    summary = load_summary(folder)
+    course = load_course(folder, summary.step_s)
+    ours, baseline = summary.totals, summary.baseline
+    if course.steps and course.steps != ours.steps:
+        ours, baseline = course.totals(""), course.totals("baseline_")
+    page = {
+        "summary": summary,
+        "title": f"{summary.name}: {summary.policy}",
+        "generated": summary.generated_traffic,
+        "version": summary.enaam_version,
+        "notices": summary.notices,
+        "settings": list(flatten(summary.settings)),
+        "headline": "The run ended before its first step, so there is no result.",
+        "about": f"{count(len(summary.sites), 'simulated site')}.",
+    }
+    if course.start is None:
+        return page
+    breakdown = load_breakdown(folder, list(summary.sites), course)
+    # Counted from the ledger, since a killed run has no totals.
+    down, uncovered = (int(breakdown.by_site[name].sum()) for name in ("down", "uncovered"))
+    ours = ours.model_copy(update={"down_site_steps": down, "uncovered_site_steps": uncovered})
+    with reading(folder / SUMMARY):
+        target = summary.service_target
+    return page | {
+        "headline": answer.headline(summary.policy, ours, baseline, summary.currency),
+        "about": about(summary, course.start, course.steps),
+        "cards": answer.cards(ours, baseline, summary.currency, target),
+        "warnings": _warnings(summary, course) + outage_warnings(summary.policy, ours, baseline),
+        "figures": figure_rows([baseline, ours], summary.currency),
+        "faults": [_fault_row(fault, course.start) for fault in summary.faults[:MAX_FAULTS]],
+        "axis": axis_note(course, summary.step_s),
+        "data": {
+            "policy": summary.policy,
+            **_series(summary, course, breakdown),
+            "faults": _fault_spans(summary, course.start, course.steps),
+            "sites": _sites(summary, course, breakdown),
+        },
+    }
+
+
+def figure_rows(columns: list[Totals], currency: str) -> list[list[str]]:
+    rows = []
+    for key, (label, show) in FIGURES.items():
+        values = [getattr(totals, key) for totals in columns]
+        if None not in values:
+            rows.append([label.format(currency=currency), *map(show, values)])
+    return rows
+
+
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in settings.items():
+        if isinstance(value, dict) and not prefix:
+            yield from flatten(value, f"{key}.")
+        elif value is not None:
+            text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+            cut = "…" if len(text) > MAX_SETTING_CHARACTERS else ""
+            yield f"{prefix}{key}", text[:MAX_SETTING_CHARACTERS] + cut
+
+
+def duration(seconds: float) -> str:
+    for unit, unit_s in (("day", 86_400), ("hour", 3600)):
+        if seconds >= unit_s:
+            return count(round(seconds / unit_s, 1), unit)
+    return count(seconds / 60, "minute")
+
+
+def axis_note(course: Course, step_s: float) -> str:
+    zone = course.start.tzname() if course.start else "UTC"
+    return f"Means over {duration(course.span_steps * step_s)}. Times are {zone}."
+
+
+def local_times_s(course: Course, step_s: float) -> list[float]:
+    """The start of each span. One offset for the whole run, so that no hour comes twice."""
+    start_s = _local_s(course.start) if course.start else 0.0
+    return [start_s + step * step_s for step in range(0, course.steps, course.span_steps)]
+
+
+def _local_s(moment: datetime) -> float:
+    return moment.timestamp() + (moment.utcoffset() or timedelta()).total_seconds()
+
+
+def about(summary: Summary, start: datetime, steps: int) -> str:
+    clusters = len({site.cluster for site in summary.sites.values()})
+    return (
+        f"{count(len(summary.sites), 'simulated site')} in {count(clusters, 'cluster')}, "
+        f"{duration(steps * summary.step_s)} from {start:%d %b %Y %H:%M} ({summary.timezone}), "
+        f"seed {summary.seed}."
+    )
+
+
+def outage_warnings(policy: str, ours: Totals, baseline: Totals) -> list[str]:
+    found = []
+    for key, event in _OUTAGES.items():
+        after, before = getattr(ours, key), getattr(baseline, key)
+        if after is not None and (after or before):
+            beside = "" if before is None else f" Under always-on: {before:,}."
+            found.append(f"In {count(after, 'site-step')} under {policy}, {event}.{beside}")
+    return found
+
+
+def _warnings(summary: Summary, course: Course) -> list[str]:
+    found = []
+    if summary.status != "finished":
+        ending = _ENDINGS.get(summary.status, "The run ended")
+        found.append(f"{ending} after {count(course.steps, 'step')}.")
+    if summary.faults:
+        found.append(f"The run had {count(len(summary.faults), 'injected fault')}, listed below.")
+    elif summary.run.command == "run" and (warning := late_warning(summary.run.late_share)):
+        found.append(warning)
+    return found
+
+
+def _series(summary: Summary, course: Course, breakdown: Breakdown) -> dict[str, Any]:
+    steps, spans = course.steps_in_span, breakdown.by_span
+    to_kw = 3.6 / (steps * summary.step_s)
+    capacity_wh = sum(site.battery_wh for site in summary.sites.values())
+    series = {
+        "solar_kw": spans["solar_wh"] * to_kw,
+        "spilled_kw": spans["spilled_wh"] * to_kw,
+        "asleep": spans["asleep"] / steps,
+        "down": spans["down"] / steps,
+        "battery_percent": 100 * spans["battery_wh"] / steps / (capacity_wh or 1),
+    }
+    for prefix in ("", "baseline_"):
+        series |= course_series(course, summary.step_s, prefix)
+    rounded = {name: listed(values, 3) for name, values in series.items()}
+    return {"time_s": local_times_s(course, summary.step_s), **rounded}
+
+
+def course_series(course: Course, step_s: float, prefix: str = "") -> dict[str, Array]:
+    to_kw, servable = 3.6 / (course.steps_in_span * step_s), course.per_span("servable")
+    served = course.per_span(f"{prefix}edge_served") / np.maximum(servable, 1e-9)
+    return {
+        f"{prefix}power_kw": course.per_span(f"{prefix}consumed_wh") * to_kw,
+        f"{prefix}grid_kw": course.per_span(f"{prefix}grid_wh") * to_kw,
+        f"{prefix}served_percent": 100 * np.where(servable > 0, np.minimum(served, 1), 1),
+    }
+
+
+def _sites(summary: Summary, course: Course, breakdown: Breakdown) -> dict[str, list[Any]]:
+    places, sums = summary.sites.values(), breakdown.by_site
+    columns = {k: [getattr(p, k) for p in places] for k in ("name", "cluster", "lat", "lon")}
+    for name in ("consumed", "grid", "solar"):
+        columns[f"{name}_kwh"] = listed(sums[f"{name}_wh"] / 1000, 2)
+    for name in ("asleep", "offered"):
+        columns[name] = listed(sums[name] / course.steps, 3)
+    return columns | {"uncovered": listed(sums["uncovered"], 0)}
+
+
+def listed(values: Array, digits: int) -> list[float]:
+    return [float(value) for value in values.round(digits)]
+
+
+def _fault_spans(summary: Summary, start: datetime, steps: int) -> list[tuple[float, float]]:
+    """Overlapping faults make one band."""
+    start_s = _local_s(start)
+    end_s = start_s + steps * summary.step_s
+    bands: list[tuple[float, float]] = []
+    for begin_s, until_s in sorted(fault.span_s(start_s) for fault in summary.faults):
+        if bands and begin_s <= bands[-1][1]:
+            bands[-1] = bands[-1][0], max(bands[-1][1], min(until_s, end_s))
+        elif begin_s < end_s:
+            bands.append((begin_s, min(until_s, end_s)))
+    return bands[:MAX_FAULTS]
+
+
+def _fault_row(fault: Fault, start: datetime) -> list[str]:
+    options = fault.model_dump(include={"seconds", "share", "direction"}, exclude_defaults=True)
+    return [
+        " ".join([fault.kind, *(f"{key}={value}" for key, value in options.items())]),
+        fault.target,
+        f"{start + timedelta(minutes=fault.at_minutes):%d %b %H:%M}",
+        duration(60 * fault.for_minutes) if fault.for_minutes else "to the end",
+    ]

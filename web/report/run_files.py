@@ -1,0 +1,201 @@
+"""A run's folder, boiled down for a report. Memory does not grow with the length of the run."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from enaam.lab.faults.file import Fault
+from enaam.lab.ledger import NETWORK, NETWORK_COLUMNS, STEPS, SUMMARY, read_summary, reading
+from enaam.scenario.series import Array
+
+MAX_POINTS = 1_100
+CHUNK_ROWS = 50_000
+
+_SPANS_S = (1800, 3600, 3 * 3600, 6 * 3600, 86_400, 7 * 86_400)
+_AMOUNTS = ("offered", "consumed_wh", "solar_wh", "grid_wh", "spilled_wh", "battery_wh")
+_COUNTS = ("asleep", "down", "uncovered")
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+
+class Totals(Record):
+    """The fields with defaults are unknown for a run that never closed its books."""
+
+    steps: int = Field(ge=0)
+    consumed_kwh: float
+    grid_kwh: float
+    cost: float
+    edge_served: float
+    radio_served: float | None = None
+    asleep_share: float | None = None
+    switches_per_site_day: float | None = None
+    uncovered_site_steps: int | None = None
+    down_site_steps: int | None = None
+    below_reserve_site_steps: int | None = None
+    solar_kwh: float | None = None
+    spilled_kwh: float | None = None
+    peak_kwh: float | None = None
+    carbon_kg: float | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _prefer_unrounded(cls, raw: Any) -> Any:
+        """Two decimals are too few for the percentages of a small run."""
+        exact = raw.get("unrounded") if isinstance(raw, dict) else None
+        return raw | exact if isinstance(exact, dict) else raw
+
+
+class Place(Record):
+    name: str
+    lat: float
+    lon: float
+    cluster: str
+    battery_wh: float
+
+
+class How(Record):
+    command: str = "simulate"
+    late_share: float = 0.0
+    speed: float | None = None
+
+
+class Summary(Record):
+    enaam_version: str
+    status: str
+    generated_traffic: bool
+    name: str
+    policy: str
+    seed: int
+    currency: str
+    timezone: str
+    step_s: float = Field(ge=1)
+    totals: Totals
+    baseline: Totals
+    run: How
+    faults: list[Fault]
+    notices: list[str]
+    settings: dict[str, Any]
+    sites: dict[str, Place] = Field(min_length=1)
+
+    @property
+    def service_target(self) -> float:
+        return float(dict(self.settings.get("control", {})).get("service_target", 1.0))
+
+
+@dataclass(frozen=True)
+class Course:
+    """The network's running sums at the end of each span of `span_steps` steps."""
+
+    start: datetime | None
+    steps: int
+    span_steps: int
+    sums: dict[str, Array]
+
+    @property
+    def steps_in_span(self) -> Array:
+        starts = np.arange(0, self.steps, self.span_steps, dtype=np.float64)
+        return np.minimum(self.steps - starts, self.span_steps)
+
+    def per_span(self, name: str) -> Array:
+        return np.diff(self.sums[name], prepend=0.0)
+
+    def totals(self, prefix: str) -> Totals:
+        last = {name: float(sums[-1]) for name, sums in self.sums.items()}
+        servable = last["servable"]
+        return Totals(
+            steps=self.steps,
+            consumed_kwh=last[f"{prefix}consumed_wh"] / 1000,
+            grid_kwh=last[f"{prefix}grid_wh"] / 1000,
+            cost=last[f"{prefix}cost"],
+            edge_served=round(last[f"{prefix}edge_served"] / servable, 5) if servable else 1.0,
+        )
+
+
+@dataclass(frozen=True)
+class Breakdown:
+    """The sums of steps.csv's columns for each site and for each span."""
+
+    by_site: dict[str, Array]
+    by_span: dict[str, Array]
+
+
+def load_summary(folder: Path) -> Summary:
+    raw = read_summary(folder)
+    with reading(folder / SUMMARY):
+        return Summary.model_validate(raw)
+
+
+def load_course(folder: Path, step_s: float) -> Course:
+    """A last line without its end is left out: the run was killed, or is writing it."""
+    path = folder / NETWORK
+    with reading(path), path.open(encoding="utf-8-sig") as file:
+        steps = max(sum(line.endswith("\n") for line in file) - 1, 0)
+        span_steps = _span_steps(steps, step_s)
+        file.seek(0)
+        header, start, rows = file.readline().strip().split(","), None, []
+        for step, line in enumerate(itertools.islice(file, steps), start=1):
+            if step == 1 or step % span_steps == 0 or step == steps:
+                row = dict(zip(header, line.split(","), strict=True))
+                start = start or datetime.fromisoformat(row["time"])
+                if step % span_steps == 0 or step == steps:
+                    rows.append([float(row[name]) for name in NETWORK_COLUMNS[1:]])
+        table = np.array(rows).reshape(-1, len(NETWORK_COLUMNS) - 1)
+        if not np.isfinite(table).all() or (start and start.tzinfo is None):
+            raise ValueError
+    return Course(start, steps, span_steps, dict(zip(NETWORK_COLUMNS[1:], table.T, strict=True)))
+
+
+def load_breakdown(folder: Path, sites: list[str], course: Course) -> Breakdown:
+    """A step reaches steps.csv before network.csv, so each of the course's steps is whole."""
+    spans, names = len(course.steps_in_span), (*_AMOUNTS, *_COUNTS)
+    by_site = {name: np.zeros(len(sites)) for name in names}
+    by_span = {name: np.zeros(spans) for name in names}
+    rows, done, index = course.steps * len(sites), 0, pd.Index(sites)
+    with reading(folder / STEPS):
+        for chunk in _chunks(folder / STEPS, rows):
+            site = index.get_indexer(chunk["site"])
+            span = np.arange(done, done + len(chunk)) // (len(sites) * course.span_steps)
+            columns = {name: chunk[name] for name in _AMOUNTS} | {
+                "asleep": chunk["radio"] == "asleep",
+                "down": chunk["radio"] == "down",
+                "uncovered": chunk["host"] == "",
+            }
+            for name, column in columns.items():
+                by_site[name] += np.bincount(site, column.to_numpy(float), len(sites))
+                by_span[name] += np.bincount(span, column.to_numpy(float), spans)
+            done += len(chunk)
+        if done != rows or not all(np.isfinite(sums).all() for sums in by_site.values()):
+            raise ValueError
+    return Breakdown(by_site, by_span)
+
+
+def _chunks(path: Path, rows: int) -> Iterator[Any]:
+    if rows:
+        # As categories, ids such as 4159, 007 and 1e3 would become numbers.
+        types = {"site": "O", "host": "O", "radio": "category"} | dict.fromkeys(_AMOUNTS, "f8")
+        with pd.read_csv(
+            path,
+            usecols=list(types),
+            dtype=types,
+            na_filter=False,
+            nrows=rows,
+            chunksize=CHUNK_ROWS,
+        ) as reader:
+            yield from reader
+
+
+def _span_steps(steps: int, step_s: float) -> int:
+    """The shortest round span that keeps a chart within MAX_POINTS."""
+    spans = (max(round(span_s / step_s), 1) for span_s in (step_s, *_SPANS_S))
+    least = math.ceil(steps / MAX_POINTS)
+    return next((span for span in spans if span >= least), least)

@@ -1,0 +1,73 @@
+"""Write a report: one HTML file that needs no network."""
+
+import base64
+import hashlib
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from enaam.lab.ledger import STEPS
+from enaam.lab.studies.compare import COMPARISON
+from enaam.model.errors import InputError
+from enaam.web.assets import STATIC, TEMPLATES, plotly_js
+from enaam.web.report.comparison import describe_comparison
+from enaam.web.report.run import describe_run
+
+REPORT = "report.html"
+QUICK_BYTES = 80 * 2**20
+
+
+def is_quick(folder: Path) -> bool:
+    """Whether the report takes under about two seconds. A comparison's reads no steps.csv."""
+    with suppress(OSError):
+        return (folder / STEPS).stat().st_size <= QUICK_BYTES
+    return True
+
+
+def write_report(folder: Path) -> Path:
+    if (folder / COMPARISON).exists():
+        text = _render("comparison", describe_comparison(folder))
+    else:
+        text = _render("run", describe_run(folder))
+    path, draft = folder / REPORT, folder / f".{REPORT}.{os.getpid()}"
+    try:
+        draft.write_text(text, encoding="utf-8", errors="replace")
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path} ({error.strerror}). Copy the folder to a place that you can "
+            "write to."
+        ) from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+    return path
+
+
+def _render(kind: str, page: dict[str, Any]) -> str:
+    paths = [plotly_js(), *(STATIC / f"{name}.js" for name in ("page", "charts", "map", kind))]
+    scripts = [path.read_text(encoding="utf-8") for path in paths] if "data" in page else []
+    environment = Environment(
+        loader=FileSystemLoader(TEMPLATES),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template(f"{kind}.html").render(
+        page,
+        style=(STATIC / "page.css").read_text(encoding="utf-8"),
+        scripts=scripts,
+        # Only these very scripts may run, whatever a name in the data holds.
+        script_sources=" ".join(map(_source, scripts)) or "'none'",
+        # No `<`, so that no name can close the element that holds the data.
+        data_json=json.dumps(page.get("data"), separators=(",", ":")).replace("<", "\\u003c"),
+    )
+
+
+def _source(script: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
