@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from common import SHARED, header, row
-from scale.outage import play
+from helpers.outage import play
 
 AUDIT = SHARED / "tools/audit.py"
 SITES, STEP_WALL_S = 250, 3.0

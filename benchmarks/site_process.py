@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 
 from common import cpu_s, header, memory_mb, row
-from live.mast import ended, mast, started
-from live.stand_ins import eventually
+from helpers.mast import ended, mast, started
+from helpers.stand_ins import eventually
 
 REPEATS = 5
 CASES = {"SunSpec, files, libvirt": "a", "Venus, topic, libvirt": "b", "simulated demo": "s01"}

@@ -3,8 +3,8 @@ from contextlib import asynccontextmanager
 
 import pytest
 from brokers import mosquitto
-from live.mast import TOPICS, write_scenario
-from live.stand_ins import eventually
+from helpers.mast import TOPICS, write_scenario
+from helpers.stand_ins import eventually
 from support import free_port
 
 from enaam.agents.live import override

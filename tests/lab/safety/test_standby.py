@@ -2,9 +2,9 @@ import os
 
 import numpy as np
 import pytest
+from helpers.stage import Pair, fault, leaders, play, radio, said
 from hypothesis import given
 from hypothesis import strategies as st
-from safety.stage import Pair, fault, leaders, play, radio, said
 from support import START_S, network_of, row_of_sites
 
 from enaam.controller.forecast.base import Forecaster

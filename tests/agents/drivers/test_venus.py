@@ -4,8 +4,8 @@ from datetime import datetime
 
 import pytest
 from brokers import mosquitto
-from live.mast import driver
-from live.stand_ins import gx
+from helpers.mast import driver
+from helpers.stand_ins import gx
 
 from enaam.agents.devices import DeviceError, EnergyReading
 from enaam.agents.drivers.base import running

@@ -3,8 +3,8 @@ import threading
 
 import libvirt
 import pytest
-from live.mast import driver
-from live.stand_ins import hypervisor
+from helpers.mast import driver
+from helpers.stand_ins import hypervisor
 
 from enaam.agents.devices import DeviceError, ServerReading
 from enaam.agents.drivers.base import Worker

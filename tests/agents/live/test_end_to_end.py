@@ -5,8 +5,8 @@ import signal
 from contextlib import asynccontextmanager
 from datetime import datetime
 
-from live.mast import TOPICS, VMS, ended, mast, started
-from live.stand_ins import eventually, hypervisor
+from helpers.mast import TOPICS, VMS, ended, mast, started
+from helpers.stand_ins import eventually, hypervisor
 
 from enaam.agents.live.equipment import equip
 from enaam.agents.live.locks import exclusive, is_running

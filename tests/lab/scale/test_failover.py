@@ -1,7 +1,7 @@
 import sys
 
 import pytest
-from scale.outage import play
+from helpers.outage import play
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it counts connections in /proc")

@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from types import SimpleNamespace
 
 from brokers import mosquitto
-from live.stand_ins import RADIO_OPTIONS, Gx, Radio, domain_xml, gx, inverter, pm_text
+from helpers.stand_ins import RADIO_OPTIONS, Gx, Radio, domain_xml, gx, inverter, pm_text
 from support import network_of, row_of_sites
 
 from enaam.agents.base import commission

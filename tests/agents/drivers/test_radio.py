@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 from brokers import mosquitto
-from live.mast import driver
-from live.stand_ins import RADIO_OPTIONS, Radio, eventually, pm_text
+from helpers.mast import driver
+from helpers.stand_ins import RADIO_OPTIONS, Radio, eventually, pm_text
 from support import shared
 
 from enaam.agents.devices import DeviceError, RadioReading

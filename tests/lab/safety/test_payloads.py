@@ -2,7 +2,7 @@ import json
 import logging
 
 import pytest
-from safety.stage import TOPICS, fault, play, radio, said
+from helpers.stage import TOPICS, fault, play, radio, said
 
 from enaam.broker.bus import Delivery
 

@@ -2,10 +2,10 @@ import asyncio
 import copy
 
 import pytest
+from helpers.mast import driver
+from helpers.stand_ins import INVERTER, eventually, inverter, registers_of, sunspec_model
 from hypothesis import given
 from hypothesis import strategies as st
-from live.mast import driver
-from live.stand_ins import INVERTER, eventually, inverter, registers_of, sunspec_model
 from support import free_port
 
 from enaam.agents.devices import DeviceError, EnergyReading

@@ -2,8 +2,8 @@ import re
 import sys
 
 import pytest
-from live.mast import table, write_scenario
-from live.stand_ins import RADIO_OPTIONS
+from helpers.mast import table, write_scenario
+from helpers.stand_ins import RADIO_OPTIONS
 from support import ROOT
 
 from enaam.agents.live.equipment import equip

@@ -1,5 +1,5 @@
 import pytest
-from safety.stage import Pair, PairWithReflexes, fault, play, radio, rows, said
+from helpers.stage import Pair, PairWithReflexes, fault, play, radio, rows, said
 from support import row_of_sites
 
 from enaam.controller.policies.registry import find_policy

@@ -1,7 +1,7 @@
 """Each promise can fail: break the agents in one way, and the checker names it."""
 
 import pytest
-from safety.stage import Pair, fault, play
+from helpers.stage import Pair, fault, play
 from support import row_of_sites
 
 from enaam.agents.hypervisor import Hypervisor

@@ -7,8 +7,8 @@ import signal
 from pathlib import Path
 
 import pytest
-from live.mast import TOPICS, ended, finished, mast, started, write_scenario
-from live.stand_ins import eventually
+from helpers.mast import TOPICS, ended, finished, mast, started, write_scenario
+from helpers.stand_ins import eventually
 from support import free_port
 from typer.testing import CliRunner
 

@@ -4,9 +4,9 @@ from random import Random
 from typing import get_args
 
 import pytest
+from helpers.stage import Pair, fault, play, radio, rows, said
 from hypothesis import given
 from hypothesis import strategies as st
-from safety.stage import Pair, fault, play, radio, rows, said
 from support import ROOT, network_of, row_of_sites
 
 from enaam.broker.bus import MemoryBus

@@ -4,7 +4,7 @@ from random import Random
 from types import SimpleNamespace
 
 import pytest
-from safety.stage import Pair, fault, play, radio, said
+from helpers.stage import Pair, fault, play, radio, said
 from support import START_S, row_of_sites
 
 from enaam.agents.devices import DeviceError

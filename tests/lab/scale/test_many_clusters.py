@@ -2,7 +2,7 @@ import json
 import time
 
 from brokers import mosquitto, until
-from live.mast import ended, started
+from helpers.mast import ended, started
 
 from enaam.broker.client.access import BrokerAccess
 from enaam.broker.client.mqtt import MqttBus
