@@ -13,11 +13,11 @@ from enaam.protocols.fence import Fence
 from enaam.protocols.handoff.host import Grant
 from enaam.protocols.messages import Command, Telemetry
 from enaam.protocols.topics import ROLES, Role
-from enaam.runtime.actor import Actor, Surroundings
+from enaam.runtime.actor import Actor, Environment
 from enaam.runtime.store import Store
 
 
-class Memory(BaseModel):
+class SavedState(BaseModel):
     """`grants` is None when they are not known, which is not the same as there being none."""
 
     model_config = ConfigDict(allow_inf_nan=False)
@@ -27,7 +27,7 @@ class Memory(BaseModel):
     grants: dict[str, Grant] | None = None
 
     @classmethod
-    def load(cls, store: Store, site: str, role: str) -> "Memory":
+    def load(cls, store: Store, site: str, role: str) -> "SavedState":
         try:
             return cls.model_validate_json(store.load(f"{site}.{role}.json") or b"")
         except ValidationError:
@@ -37,7 +37,7 @@ class Memory(BaseModel):
         store.save(f"{site}.{role}.json", self.model_dump_json().encode())
 
 
-COMMISSIONED = Memory(grants={})
+COMMISSIONED = SavedState(grants={})
 
 
 def commission(store: Store, site: str) -> None:
@@ -63,13 +63,13 @@ class SiteAgent(Actor, Generic[C]):
     role: ClassVar[Role]
     command_type: type[C]
 
-    def __init__(self, site: str, world: Surroundings, mode: Callable[[], Mode] = live) -> None:
-        super().__init__(f"{self.role}:{site}", world)
-        self.site = world.network.sites[site]
+    def __init__(self, site: str, env: Environment, mode: Callable[[], Mode] = live) -> None:
+        super().__init__(f"{self.role}:{site}", env)
+        self.site = env.network.sites[site]
         self.mode = mode
         self.command: C | None = None
         self.fault: str | None = None
-        self.memory = Memory.load(world.store, site, self.role)
+        self.memory = SavedState.load(env.store, site, self.role)
         born_s = None if self.memory == COMMISSIONED else self.clock.now()
         self._fence = Fence(self.timing, self.memory.epoch, born_s)
         self._until_s = 0.0
@@ -162,7 +162,7 @@ class SiteAgent(Actor, Generic[C]):
         )
 
     def remember(self) -> None:
-        self.memory.save(self.world.store, self.site.id, self.role)
+        self.memory.save(self.env.store, self.site.id, self.role)
 
     async def _on_command(self, topic: str, command: C) -> None:
         if command.site != self.site.id:
@@ -176,7 +176,7 @@ class SiteAgent(Actor, Generic[C]):
             self.memory.epoch = command.epoch
             self.remember()
         self.command = command
-        self._until_s = min(command.until, command.time + self.timing.lease_s)
+        self._until_s = min(command.until, command.time + self.timing.command_life_s)
         await self.apply(now_s)
 
 

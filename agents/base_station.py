@@ -10,7 +10,7 @@ from enaam.protocols.handoff.guest import Order, Sleep, Wake
 from enaam.protocols.handoff.host import Save
 from enaam.protocols.handoff.station import Effect, Station
 from enaam.protocols.messages import BsCommand, BsTelemetry, EnergyTelemetry, Handoff
-from enaam.runtime.actor import Surroundings
+from enaam.runtime.actor import Environment
 
 
 class BaseStation(SiteAgent[BsCommand]):
@@ -18,9 +18,9 @@ class BaseStation(SiteAgent[BsCommand]):
     command_type = BsCommand
 
     def __init__(
-        self, site: str, world: Surroundings, radio: RadioDevice, mode: Callable[[], Mode] = live
+        self, site: str, env: Environment, radio: RadioDevice, mode: Callable[[], Mode] = live
     ) -> None:
-        super().__init__(site, world, mode)
+        super().__init__(site, env, mode)
         self._radio = radio
         self._saving = False
         network = self.network
@@ -29,7 +29,7 @@ class BaseStation(SiteAgent[BsCommand]):
             for guest in network.neighbours[site]
             if network.can_host(site, guest)
         }
-        boot = f"{world.random.getrandbits(40):010x}"
+        boot = f"{env.random.getrandbits(40):010x}"
         self.station = Station(site, shares, self.timing, self.patience_s, boot)
 
     async def start(self) -> None:

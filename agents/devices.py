@@ -62,7 +62,7 @@ class RadioDevice(Protocol):
 class EnergyDevice(Protocol):
     async def read(self) -> EnergyReading: ...
 
-    async def hold(self, floor_wh: float, until_s: float) -> None:
+    async def keep_floor(self, floor_wh: float, until_s: float) -> None:
         """Keep at least `floor_wh` stored, from the grid if need be, and use solar power first.
 
         The device must return to self-use at `until_s` even if this process is dead by then.

@@ -6,7 +6,7 @@ from contextlib import suppress
 from enaam.agents.base import Mode, SiteAgent, live, rounded
 from enaam.agents.devices import DeviceError, EnergyDevice, EnergyReading
 from enaam.protocols.messages import EnergyCommand, EnergyTelemetry
-from enaam.runtime.actor import Surroundings
+from enaam.runtime.actor import Environment
 
 
 class EnergyManager(SiteAgent[EnergyCommand]):
@@ -14,9 +14,9 @@ class EnergyManager(SiteAgent[EnergyCommand]):
     command_type = EnergyCommand
 
     def __init__(
-        self, site: str, world: Surroundings, device: EnergyDevice, mode: Callable[[], Mode] = live
+        self, site: str, env: Environment, device: EnergyDevice, mode: Callable[[], Mode] = live
     ) -> None:
-        super().__init__(site, world, mode)
+        super().__init__(site, env, mode)
         self._device = device
         self._in_self_use = False
 
@@ -45,7 +45,7 @@ class EnergyManager(SiteAgent[EnergyCommand]):
             # Self-use keeps the reserve, so no floor can be lower than that (promise S5).
             if floor_wh > battery.reserve_wh:
                 self._in_self_use = False
-                await self.device(self._device.hold(floor_wh, self.until_s))
+                await self.device(self._device.keep_floor(floor_wh, self.until_s))
             elif not self._in_self_use:
                 await self.device(self._device.self_use())
                 self._in_self_use = True

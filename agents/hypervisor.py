@@ -8,7 +8,7 @@ from enaam.agents.devices import DeviceError, ServerDevice
 from enaam.model.server import Vms
 from enaam.protocols.codec import Rejected
 from enaam.protocols.messages import BsTelemetry, HypervisorCommand, HypervisorTelemetry
-from enaam.runtime.actor import Surroundings
+from enaam.runtime.actor import Environment
 
 # Left to itself, the hypervisor sizes for this much more than the last step's load.
 HEADROOM = 1.3
@@ -19,9 +19,9 @@ class Hypervisor(SiteAgent[HypervisorCommand]):
     command_type = HypervisorCommand
 
     def __init__(
-        self, site: str, world: Surroundings, device: ServerDevice, mode: Callable[[], Mode] = live
+        self, site: str, env: Environment, device: ServerDevice, mode: Callable[[], Mode] = live
     ) -> None:
-        super().__init__(site, world, mode)
+        super().__init__(site, env, mode)
         self._device = device
         self._running: tuple[Vms, bool] | None = None
         self._demand: float | None = None

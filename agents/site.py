@@ -9,7 +9,7 @@ from enaam.agents.devices import EnergyDevice, RadioDevice, ServerDevice
 from enaam.agents.energy_manager import EnergyManager
 from enaam.agents.hypervisor import Hypervisor
 from enaam.protocols.topics import Role
-from enaam.runtime.actor import Surroundings
+from enaam.runtime.actor import Environment
 
 
 class Devices(NamedTuple):
@@ -19,10 +19,10 @@ class Devices(NamedTuple):
 
 
 def build_agent(
-    site: str, role: Role, world: Surroundings, devices: Devices, mode: Callable[[], Mode] = live
+    site: str, role: Role, env: Environment, devices: Devices, mode: Callable[[], Mode] = live
 ) -> SiteAgent[Any]:
     if role == "bs":
-        return BaseStation(site, world, devices.radio, mode)
+        return BaseStation(site, env, devices.radio, mode)
     if role == "energy":
-        return EnergyManager(site, world, devices.energy, mode)
-    return Hypervisor(site, world, devices.server, mode)
+        return EnergyManager(site, env, devices.energy, mode)
+    return Hypervisor(site, env, devices.server, mode)

@@ -20,7 +20,7 @@ from hearing import HEADINGS, HISTORY_DAYS, STEP_S, Ear, cells, name_of, speed_f
 from brokers import mosquitto
 
 from enaam.broker.client.mqtt import MqttBus
-from enaam.lab.run.runner import SITE_STATE, Run, Setting
+from enaam.lab.run.runner import SITE_STATE, Run, RunOptions
 from enaam.lab.trial import Trial
 from enaam.model.site import Site
 from enaam.model.topology import distance_m
@@ -29,13 +29,13 @@ from enaam.scenario.synthetic.generate import generated_scenario
 CASES = ("grid:25", "grid:250", "grid:1000", "real:5840", "grid:10000")
 POSITIONS = SHARED / "formats/sites/aggregated_bs_data-LTE.csv"
 ROLES = ("controllers", "sites", "plant", "broker")
-DEVICE_ORDERS = ("sleep", "wake", "hold", "run_vms")
+DEVICE_ORDERS = ("sleep", "wake", "keep_floor", "run_vms")
 
 
 class TimedRun(Run):
     """Notes each message on the broker, and each order that reaches a device."""
 
-    def __init__(self, trial: Trial, setting: Setting, broker_pid: int) -> None:
+    def __init__(self, trial: Trial, setting: RunOptions, broker_pid: int) -> None:
         super().__init__(trial, setting, lambda line: print(line, file=sys.stderr))
         self.ear = Ear(self.clock)
         self.memory_mb: dict[str, float] = {}
@@ -50,9 +50,9 @@ class TimedRun(Run):
         path = self.setting.out / f"round-{step}"
         return self.ear.rounds.get(step) or pickle.loads(path.read_bytes())
 
-    def watch(self, books) -> None:
+    def watch(self, recorder) -> None:
         # Earlier rounds go to disk, so that their notes do not count as the run's memory.
-        if (step := books.totals.steps - 2) >= 0:
+        if (step := recorder.totals.steps - 2) >= 0:
             notes = pickle.dumps(self.ear.rounds.pop(step))
             (self.setting.out / f"round-{step}").write_bytes(notes)
         pids = defaultdict(list, plant=["self"], broker=[self._broker_pid])
@@ -62,13 +62,13 @@ class TimedRun(Run):
         self.memory_mb = {role: sum(map(memory_mb, pids[role])) for role in ROLES}
         self.cpu_s.append({role: sum(map(cpu_s, pids[role])) for role in ROLES})
 
-    async def _perform(self, books, watch):
-        status = await super()._perform(books, watch)
+    async def _perform(self, recorder, watch):
+        status = await super()._perform(recorder, watch)
         files = (self._private / SITE_STATE).iterdir()
         self.memory_mb["state"] = sum(file.stat().st_blocks for file in files) * 512 / 1e6
         return status
 
-    async def _prepare(self, books) -> None:
+    async def _prepare(self, recorder) -> None:
         def timed(order):
             def call(*arguments):
                 self.ear.note_work()
@@ -77,8 +77,8 @@ class TimedRun(Run):
             return call
 
         for name in DEVICE_ORDERS:
-            setattr(books.plant, name, timed(getattr(books.plant, name)))
-        await super()._prepare(books)
+            setattr(recorder.plant, name, timed(getattr(recorder.plant, name)))
+        await super()._prepare(recorder)
 
 
 def real_sites(count: int) -> list[Site]:
@@ -107,7 +107,7 @@ def measure(case: str, steps: int, minute_s: float | None) -> dict:
     sites = real_sites(count) if layout == "real" else count
     scenario, rounds = generated_scenario(sites, steps * STEP_S / 86_400, HISTORY_DAYS), []
     with tempfile.TemporaryDirectory() as out, mosquitto() as broker:
-        setting = Setting(Path(out), speed_for(count, minute_s), broker_url=broker.url)
+        setting = RunOptions(Path(out), speed_for(count, minute_s), broker_url=broker.url)
         run = TimedRun(Trial(scenario), setting, broker.pid)
         fit_s = asyncio.run(play(run))
         for step in range(steps):

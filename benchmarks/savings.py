@@ -87,9 +87,9 @@ class Variants:
 def play(path: Path, policy: str, audit: Path) -> None:
     out = path.parent / policy
     trial = Trial(load_scenario(path), policy)
-    kits = trial.kits(lambda line: print(line, file=sys.stderr))
+    setups = trial.setups(lambda line: print(line, file=sys.stderr))
     began_s = time.process_time()
-    baseline = simulate(trial, out, kits)["baseline"]
+    baseline = simulate(trial, out, setups)["baseline"]
     cpu_s = time.process_time() - began_s
     done = subprocess.run([sys.executable, audit, path, out], capture_output=True, text=True)
     if done.returncode:

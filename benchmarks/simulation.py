@@ -15,7 +15,7 @@ from common import ENAAM, SHARED, header, row
 from enaam.broker.bus import MemoryBus
 from enaam.broker.client.packets import encode_publish
 from enaam.lab.simulate import Simulation
-from enaam.lab.trial import Books, Trial
+from enaam.lab.trial import Recorder, Trial
 from enaam.runtime.clock import run_virtual
 from enaam.scenario.synthetic.generate import generated_scenario
 
@@ -66,7 +66,7 @@ def a_day() -> None:
             sizes[end] += size
 
     marks_s = []
-    simulation = Simulation(Books(trial, None), trial.kits(), MemoryBus(count))
+    simulation = Simulation(Recorder(trial, None), trial.setups(), MemoryBus(count))
     run_virtual(simulation.play(lambda _: marks_s.append(time.process_time())))
     header("On a site's link in a day", "Packets", "kB")
     for name, pick in (("mean", statistics.mean), ("busiest site", max)):

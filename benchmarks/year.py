@@ -16,8 +16,8 @@ DAYS = (1, 30, 90, 180, 270, 365)
 STEP_MINUTES = 30
 
 
-def watch(books) -> None:
-    if (day := books.totals.steps * STEP_MINUTES / 1440) in DAYS:
+def watch(recorder) -> None:
+    if (day := recorder.totals.steps * STEP_MINUTES / 1440) in DAYS:
         row(f"{day:.0f}", f"{memory_mb(field='VmRSS'):.1f}", sys.getallocatedblocks())
 
 

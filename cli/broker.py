@@ -13,7 +13,7 @@ app = typer.Typer(rich_markup_mode=None)
 NO_TLS = "warning: passwords and commands will cross the network unencrypted"
 
 
-class Kind(StrEnum):
+class BrokerKind(StrEnum):
     mosquitto = "mosquitto"
     nats = "nats"
 
@@ -62,7 +62,7 @@ async def _serve(port: int, host: str) -> None:
 @app.command()
 def config(
     scenario: Annotated[Path, typer.Argument(help="The network's scenario file.")],
-    kind: Annotated[Kind, typer.Option("--for", help="Which broker.")] = Kind.mosquitto,
+    kind: Annotated[BrokerKind, typer.Option("--for", help="Which broker.")] = BrokerKind.mosquitto,
     out: Annotated[Path, typer.Option(help="Folder to write to.")] = Path("broker-config"),
     host: Annotated[
         str | None, typer.Option(help="IP address to listen on. [default: 127.0.0.1]")
@@ -95,5 +95,5 @@ def config(
         typer.echo(f"{NO_TLS}: give --cert and --key, unless a VPN protects them", err=True)
     typer.echo(f"{len(accounts)} accounts. Each has its password in {out / PASSWORDS}/USER.")
     typer.echo(f"Start the broker with this command, or send SIGHUP to a running one:\n  {command}")
-    if kind is Kind.mosquitto and os.geteuid() == 0:
+    if kind is BrokerKind.mosquitto and os.geteuid() == 0:
         typer.echo(f"Started as root, Mosquitto changes user: chown mosquitto {out}/mosquitto.*")

@@ -17,7 +17,7 @@ from rich.text import Text
 
 from enaam.controller.policies.registry import policy_name
 from enaam.lab.totals import change_of, late_warning
-from enaam.lab.trial import Books, Trial
+from enaam.lab.trial import Recorder, Trial
 from enaam.scenario.notices import count
 
 PLAIN_LINES = 12
@@ -59,17 +59,21 @@ class Display:
     def say(self, line: str) -> None:
         self._console.print(line, soft_wrap=True)
 
-    def step(self, books: Books) -> bool:
+    def step(self, recorder: Recorder) -> bool:
         """Show the step just played. Returns False: a display never stops a run."""
         if not self._console.is_terminal:
-            due = books.totals.steps * PLAIN_LINES // len(self._trial.scenario.run)
+            due = recorder.totals.steps * PLAIN_LINES // len(self._trial.scenario.run)
             if due > self._lines:
                 self._lines = due
-                self.say(f"{self._heading(books)}; {self._so_far(books)}")
+                self.say(f"{self._heading(recorder)}; {self._so_far(recorder)}")
         elif time.monotonic() - self._drawn_s > REFRESH_S:
             self._drawn_s = time.monotonic()
-            bar = ProgressBar(len(self._trial.scenario.run), books.totals.steps, width=60)
-            lines = Text(self._heading(books)), self._marks(books), Text(self._so_far(books))
+            bar = ProgressBar(len(self._trial.scenario.run), recorder.totals.steps, width=60)
+            lines = (
+                Text(self._heading(recorder)),
+                self._marks(recorder),
+                Text(self._so_far(recorder)),
+            )
             self._live.update(Group(*lines, bar), refresh=True)
         return False
 
@@ -85,20 +89,20 @@ class Display:
             self.say(warning)
         self.say(f"The ledger is in {out}.")
 
-    def _heading(self, books: Books) -> str:
-        clock = datetime.fromtimestamp(books.time_s, self._zone)
-        asleep = sum(row.radio == "asleep" for row in books.rows)
-        return f"{clock:%a %d %b %H:%M}  {asleep} of {len(books.rows)} asleep"
+    def _heading(self, recorder: Recorder) -> str:
+        clock = datetime.fromtimestamp(recorder.time_s, self._zone)
+        asleep = sum(row.radio == "asleep" for row in recorder.rows)
+        return f"{clock:%a %d %b %H:%M}  {asleep} of {len(recorder.rows)} asleep"
 
-    def _so_far(self, books: Books) -> str:
-        totals, baseline = books.totals.message(), books.baseline.message()
+    def _so_far(self, recorder: Recorder) -> str:
+        totals, baseline = recorder.totals.message(), recorder.baseline.message()
         return (
             f"{totals.consumed_kwh:.1f} kWh against {baseline.consumed_kwh:.1f} always-on, "
             f"{totals.edge_served:.1%} served"
         )
 
-    def _marks(self, books: Books) -> Text:
-        marks = (Text(*_MARKS[row.radio]) for row in books.rows[:MAX_MARKS])
+    def _marks(self, recorder: Recorder) -> Text:
+        marks = (Text(*_MARKS[row.radio]) for row in recorder.rows[:MAX_MARKS])
         return Text(" ").join([*marks, Text("  (O awake  . asleep  X down)", "dim")])
 
 

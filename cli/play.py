@@ -11,7 +11,7 @@ from enaam.model.errors import InputError
 if TYPE_CHECKING:
     from enaam.cli.display import Display
     from enaam.cli.stopping import Stopper
-    from enaam.lab.run.runner import Setting
+    from enaam.lab.run.runner import RunOptions
     from enaam.lab.trial import Trial
 
 DEFAULT_PORT = 1883
@@ -20,11 +20,11 @@ MAX_SPEED = 100_000
 ScenarioPath = Annotated[
     Path | None, typer.Argument(help="A scenario file. Left out, the built-in demo.")
 ]
-Policy = Annotated[
+PolicyOption = Annotated[
     str | None,
     typer.Option(help="enaam-plus (the default), enaam, deta-r, always-on, or file.py:Class."),
 ]
-Forecaster = Annotated[
+ForecasterOption = Annotated[
     str | None, typer.Option(help="In place of the policy's own: a name, or file.py:Class.")
 ]
 Days = Annotated[float | None, typer.Option(help="Days to play, in place of the scenario's.")]
@@ -36,12 +36,12 @@ Out = Annotated[Path | None, typer.Option(help="Folder for the ledger. [default:
 
 def simulate(
     scenario: ScenarioPath = None,
-    policy: Policy = None,
+    policy: PolicyOption = None,
     days: Days = None,
     seed: Seed = 0,
     faults: Faults = None,
     out: Out = None,
-    forecaster: Forecaster = None,
+    forecaster: ForecasterOption = None,
     standby: Standby = False,
 ) -> None:
     """Play a scenario in virtual time, as fast as possible."""
@@ -52,9 +52,11 @@ def simulate(
     stopper = Stopper()
     trial, out = _set_up(scenario, policy, days, seed, faults, out, forecaster, standby)
     with Display(trial) as display:
-        kits = trial.kits(display.say)
+        setups = trial.setups(display.say)
         stopper.defer()
-        summary = lab.simulate(trial, out, kits, lambda books: display.step(books) or stopper.asked)
+        summary = lab.simulate(
+            trial, out, setups, lambda recorder: display.step(recorder) or stopper.asked
+        )
     display.finish(summary, out)
     offer_report(out)
     stopper.exit_if_asked()
@@ -62,12 +64,12 @@ def simulate(
 
 def run(
     scenario: ScenarioPath = None,
-    policy: Policy = None,
+    policy: PolicyOption = None,
     days: Days = None,
     seed: Seed = 0,
     faults: Faults = None,
     out: Out = None,
-    forecaster: Forecaster = None,
+    forecaster: ForecasterOption = None,
     standby: Standby = False,
     speed: Annotated[float, typer.Option(help="3600 plays an hour a second.")] = 1440,
     port: Annotated[
@@ -94,11 +96,11 @@ def run(
 
     from enaam.cli.display import Display
     from enaam.cli.stopping import Stopper
-    from enaam.lab.run.runner import Setting
+    from enaam.lab.run.runner import RunOptions
 
     stopper = Stopper()
     trial, out = _set_up(scenario, policy, days, seed, faults, out, forecaster, standby)
-    setting = Setting(out, speed, DEFAULT_PORT if port is None else port, broker, scenario)
+    setting = RunOptions(out, speed, DEFAULT_PORT if port is None else port, broker, scenario)
     with Display(trial) as display:
         summary = asyncio.run(
             _run(trial, setting, display, stopper, not no_dashboard, dashboard_port)
@@ -110,7 +112,7 @@ def run(
 
 async def _run(
     trial: "Trial",
-    setting: "Setting",
+    setting: "RunOptions",
     display: "Display",
     stopper: "Stopper",
     dashboard: bool,

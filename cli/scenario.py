@@ -60,14 +60,14 @@ def check(
 
     findings = check_scenario(scenario)
     if scenario and not findings.problems:
-        findings.notices += _doubts_on_drivers(scenario)
+        findings.notices += _driver_notices(scenario)
     _section("Understood", findings.facts)
     _section("Notices", findings.notices)
     findings.raise_problems()
     print("No problems.")
 
 
-def _doubts_on_drivers(scenario: Path) -> list[str]:
+def _driver_notices(scenario: Path) -> list[str]:
     """They are no problems, since this machine need not have what a site's computer has."""
     from enaam.agents.live.equipment import drivers_of
     from enaam.runtime.clock import Clock

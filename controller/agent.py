@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from enaam.controller.dispatch import Dispatcher
-from enaam.controller.history import History, Row
+from enaam.controller.history import History, StepReadings
 from enaam.controller.planner import Decisions, amend, decide
 from enaam.controller.readings import MAX_AGE_STEPS, Readings
-from enaam.controller.setup import Kit
+from enaam.controller.setup import ControllerSetup
 from enaam.controller.situation import SiteView, Situation
 from enaam.protocols.codec import Rejected
 from enaam.protocols.election import Election
@@ -32,7 +32,7 @@ from enaam.protocols.messages import (
     Telemetry,
 )
 from enaam.protocols.topics import Role
-from enaam.runtime.actor import Actor, Surroundings
+from enaam.runtime.actor import Actor, Environment
 
 _TELEMETRY: dict[Role, type[Telemetry]] = {
     "bs": BsTelemetry,
@@ -42,21 +42,21 @@ _TELEMETRY: dict[Role, type[Telemetry]] = {
 
 
 class Controller(Actor):
-    def __init__(self, kit: Kit, world: Surroundings) -> None:
-        super().__init__(f"controller:{kit.cluster.id}", world)
-        self.cluster = kit.cluster
+    def __init__(self, setup: ControllerSetup, env: Environment) -> None:
+        super().__init__(f"controller:{setup.cluster.id}", env)
+        self.cluster = setup.cluster
         self.inbox_limit = 256 + 32 * len(self.cluster.known)
-        self._id = f"{world.random.getrandbits(40):010x}"
-        self._policy = kit.policy(self.cluster)
-        shared = {id(task): task for task in (kit.load.task, kit.solar.task)}
-        self._load, self._solar = copy.deepcopy((kit.load, kit.solar), shared)
+        self._id = f"{env.random.getrandbits(40):010x}"
+        self._policy = setup.policy(self.cluster)
+        shared = {id(task): task for task in (setup.load.task, setup.solar.task)}
+        self._load, self._solar = copy.deepcopy((setup.load, setup.solar), shared)
         # Holding on to the originals would double the memory of a process of controllers.
-        self._kit = replace(kit, load=self._load, solar=self._solar)
-        self._learnt_until_s = kit.history_end_s
-        self._unlearnt: deque[Row] = deque()
-        self._history = History(self.cluster, world.store)
+        self._setup = replace(setup, load=self._load, solar=self._solar)
+        self._learnt_until_s = setup.history_end_s
+        self._unlearnt: deque[StepReadings] = deque()
+        self._history = History(self.cluster, env.store)
         self._readings = Readings(self.cluster)
-        now_s, tiebreak = max(self.clock.now(), world.begin_s), world.random.randrange(1000)
+        now_s, tiebreak = max(self.clock.now(), env.begin_s), env.random.randrange(1000)
         self.election = Election(self._id, self.timing, now_s, 4 * self.patience_s, tiebreak)
         self._dispatcher: Dispatcher | None = None
         self._decisions: Decisions | None = None
@@ -128,7 +128,7 @@ class Controller(Actor):
             self._accept(row)
         self._learn()
 
-    def _accept(self, row: Row) -> bool:
+    def _accept(self, row: StepReadings) -> bool:
         time_s, load, solar_w = row
         if time_s < self._learnt_until_s - 1 or (np.isnan(load).all() and np.isnan(solar_w).all()):
             return False
@@ -152,7 +152,7 @@ class Controller(Actor):
             return
         views = self._readings.views(step_s)
         if self._decisions is None or self._outdated(self._decisions.now, step_s, views):
-            tariff, random = self._kit.tariff, self.world.random
+            tariff, random = self._setup.tariff, self.env.random
             now = Situation(self.cluster, step_s, views, random, tariff, self._load, self._solar)
             now.refused, self._recalled = self._recalled, set()
             await self._adopt(lambda: self._decide(now))
@@ -183,7 +183,7 @@ class Controller(Actor):
             time=decisions.now.time_s,
             cluster=self.cluster.id,
             epoch=self.election.epoch,
-            policy=self._kit.policy_name[:300],
+            policy=self._setup.policy_name[:300],
             sites=sites,
         )
         self.send(self.topics.plan(self.cluster.id), plan)
@@ -244,7 +244,7 @@ class Controller(Actor):
         self.election.heard(heartbeat, self.clock.now())
 
     def _detail(self) -> str:
-        return f"controller {self._id} leads with {self._kit.policy_name}"[:300]
+        return f"controller {self._id} leads with {self._setup.policy_name}"[:300]
 
     def announce(self) -> None:
         """Publish the retained layout and status."""

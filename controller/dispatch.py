@@ -54,7 +54,7 @@ class Dispatcher:
                 id=self._count,
                 epoch=self.epoch,
                 expires=step_s + 1.5 * timing.step_s,
-                until=step_s + timing.lease_s - timing.clock_error_s,
+                until=step_s + timing.command_life_s - timing.clock_error_s,
                 reflexes=self._policy.reflexes,
                 **body,
                 **hints,

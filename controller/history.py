@@ -16,7 +16,7 @@ log = logging.getLogger("enaam")
 VERSION = 1
 DAYS = 28
 
-Row = tuple[float, Array, Array]
+StepReadings = tuple[float, Array, Array]
 """The start of a step, and each known site's load and solar power in it."""
 
 
@@ -24,11 +24,11 @@ class History:
     def __init__(self, cluster: Cluster, store: Store) -> None:
         self._cluster = cluster
         self._store = store
-        self._today: list[Row] = []
+        self._today: list[StepReadings] = []
 
-    def recall(self, now_s: float) -> list[Row]:
+    def recall(self, now_s: float) -> list[StepReadings]:
         """The saved steps before `now_s`, oldest first. A damaged record costs only its day."""
-        rows: list[Row] = []
+        rows: list[StepReadings] = []
         for day in range(DAYS):
             try:
                 rows += self._read(self._store.load(self._name(day)))
@@ -38,7 +38,7 @@ class History:
         self._today = [row for row in rows if row[0] // DAY_S == rows[-1][0] // DAY_S]
         return rows
 
-    def add(self, row: Row) -> None:
+    def add(self, row: StepReadings) -> None:
         if self._today and row[0] // DAY_S != self._today[0][0] // DAY_S:
             self.save()
             self._today = []
@@ -67,7 +67,7 @@ class History:
     def _name(self, day: int) -> str:
         return f"{self._cluster.id}.history-{day % DAYS:02}.npz"
 
-    def _read(self, data: bytes | None) -> Iterator[Row]:
+    def _read(self, data: bytes | None) -> Iterator[StepReadings]:
         if data is None:
             return
         with np.load(io.BytesIO(data), allow_pickle=False) as record:

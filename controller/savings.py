@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from enaam.broker.bus import Delivery
 from enaam.controller.estimate import Estimate, Heard, Sums
-from enaam.controller.setup import Kit
+from enaam.controller.setup import ControllerSetup
 from enaam.protocols.codec import Rejected, decode
 from enaam.protocols.messages import (
     BsTelemetry,
@@ -23,7 +23,7 @@ from enaam.protocols.messages import (
     Totals,
 )
 from enaam.protocols.topics import Role
-from enaam.runtime.actor import Actor, Surroundings
+from enaam.runtime.actor import Actor, Environment
 from enaam.scenario.notices import count
 
 log = logging.getLogger("enaam")
@@ -40,18 +40,18 @@ class Savings(Actor):
 
     def __init__(
         self,
-        kit: Kit,
-        world: Surroundings,
+        setup: ControllerSetup,
+        env: Environment,
         leads: Callable[[], bool],
         show: Callable[["Savings"], None],
     ) -> None:
-        super().__init__(f"savings:{kit.cluster.id}", world)
-        self._kit = kit
+        super().__init__(f"savings:{setup.cluster.id}", env)
+        self._setup = setup
         self._leads = leads
         self._show = show
-        self._record = f"{kit.cluster.id}.savings.json"
-        self._topic = self.topics.savings(kit.cluster.id)
-        self.inbox_limit = 256 + 32 * len(kit.cluster.members)
+        self._record = f"{setup.cluster.id}.savings.json"
+        self._topic = self.topics.savings(setup.cluster.id)
+        self.inbox_limit = 256 + 32 * len(setup.cluster.members)
         self.estimate = self._recall()
         self._end_s = self.timing.step_start(self.clock.now()) + self.timing.step_s
         self._heard: defaultdict[str, dict[type[Telemetry], Any]] = defaultdict(dict)
@@ -62,15 +62,15 @@ class Savings(Actor):
 
     @property
     def progress(self) -> Progress:
-        return self.estimate.progress(self._kit.policy_name, self._kit.tariff.currency)
+        return self.estimate.progress(self._setup.policy_name, self._setup.tariff.currency)
 
     async def start(self) -> None:
-        for site in self._kit.cluster.members:
+        for site in self._setup.cluster.members:
             for role, kind in _KINDS.items():
                 self.listen(self.topics.telemetry(site, role), kind, self._on_telemetry)
             self.listen(self.topics.handoff(site, "+"), Handoff, self._on_handoff)
-        self.listen(self.topics.plan(self._kit.cluster.id), Plan, self._on_plan)
-        self._subscriptions.append(self.world.bus.subscribe(self._topic, self._on_progress))
+        self.listen(self.topics.plan(self._setup.cluster.id), Plan, self._on_plan)
+        self._subscriptions.append(self.env.bus.subscribe(self._topic, self._on_progress))
 
     def due_s(self, now_s: float) -> float:
         """In mid-step, when the last step's telemetry has long arrived."""
@@ -87,7 +87,7 @@ class Savings(Actor):
             return
         try:
             record = self.estimate.model_dump_json().encode()
-            await self.clock.offload(lambda: self.world.store.save(self._record, record))
+            await self.clock.offload(lambda: self.env.store.save(self._record, record))
         except OSError as error:
             self.warn("save", f"cannot save the estimate ({error})")
         if self._leads():
@@ -107,14 +107,14 @@ class Savings(Actor):
         for site, each in heard.items():
             if each.energy.command is not None:
                 heard[site] = each._replace(floor_wh=self._floors_wh.get(site, 0.0))
-        return self.estimate.add(self.network, self._kit.tariff, self._end_s, heard, self._leased)
+        return self.estimate.add(self.network, self._setup.tariff, self._end_s, heard, self._leased)
 
     def _recall(self) -> Estimate:
-        data = self.world.store.load(self._record)
+        data = self.env.store.load(self._record)
         try:
             return Estimate.model_validate_json(data or b"{}")
         except ValidationError:
-            self.world.store.save(f"{self._record}.damaged", data or b"")
+            self.env.store.save(f"{self._record}.damaged", data or b"")
             log.warning("%s is damaged. It was set aside, and the count starts anew", self._record)
             return Estimate()
 

@@ -11,11 +11,11 @@ from enaam.broker.client.access import BrokerAccess
 from enaam.broker.client.mqtt import MqttBus
 from enaam.controller.agent import Controller
 from enaam.controller.savings import Savings, in_words
-from enaam.controller.setup import Kit
+from enaam.controller.setup import ControllerSetup
 from enaam.protocols.codec import Rejected, decode
 from enaam.protocols.messages import Override, Status
 from enaam.protocols.topics import Topics
-from enaam.runtime.actor import Surroundings, offline
+from enaam.runtime.actor import Environment, offline
 from enaam.runtime.clock import Clock
 from enaam.runtime.process import MANY_CONTROLLERS, collect_seldom, plan_in_turn
 from enaam.runtime.store import Store
@@ -30,18 +30,18 @@ class _Cluster:
 
     def __init__(
         self,
-        kit: Kit,
+        setup: ControllerSetup,
         bus: MqttBus,
         clock: Clock,
         store: Store,
         show: Callable[[Savings], None],
     ) -> None:
-        self._kit = kit
+        self._setup = setup
         self._clock = clock
         self._store = store
         self._show = show
-        self._topics = Topics(kit.cluster.network.name)
-        self._status = self._topics.cluster_status(kit.cluster.id)
+        self._topics = Topics(setup.cluster.network.name)
+        self._status = self._topics.cluster_status(setup.cluster.id)
         self._bus = bus
         self._controller: Controller | None = None
         self._holds: dict[str, Override] = {}
@@ -52,7 +52,7 @@ class _Cluster:
 
     async def run(self) -> None:
         self._bus.subscribe(self._status, self._on_status)
-        for site in self._kit.cluster.members:
+        for site in self._setup.cluster.members:
             self._keep_hold(site)
         with suppress(TimeoutError):
             await self._bus.wait_ready(CONNECT_S)
@@ -67,15 +67,15 @@ class _Cluster:
             self._bus.publish(self._status, offline(self._clock, "stopped"), retain=True)
 
     def _build_controller(self) -> Controller:
-        self._controller = Controller(self._kit, self._world())
+        self._controller = Controller(self._setup, self._env())
         return self._controller
 
     def _build_savings(self) -> Savings:
-        return Savings(self._kit, self._world(), lambda: self.leads, self._show)
+        return Savings(self._setup, self._env(), lambda: self.leads, self._show)
 
-    def _world(self) -> Surroundings:
-        return Surroundings(
-            self._kit.cluster.network, self._bus, self._clock, self._store, Random()
+    def _env(self) -> Environment:
+        return Environment(
+            self._setup.cluster.network, self._bus, self._clock, self._store, Random()
         )
 
     def _on_status(self, delivery: Delivery) -> None:
@@ -128,7 +128,7 @@ class _Report:
 
 
 async def run_controllers(
-    kits: Sequence[Kit],
+    setups: Sequence[ControllerSetup],
     access: BrokerAccess,
     clock: Clock,
     store: Store,
@@ -136,18 +136,18 @@ async def run_controllers(
     say: Callable[[str], None],
 ) -> None:
     """Each cluster has a connection, and so a last will, of its own, unless there are many."""
-    report, many = _Report(clock, say), len(kits) >= MANY_CONTROLLERS
+    report, many = _Report(clock, say), len(setups) >= MANY_CONTROLLERS
     if many:
         plan_in_turn()
         collect_seldom()
     async with AsyncExitStack() as stack:
         clusters: list[_Cluster] = []
-        for kit in kits:
+        for setup in setups:
             if not (many and clusters):
-                topic = Topics(kit.cluster.network.name).cluster_status(kit.cluster.id)
+                topic = Topics(setup.cluster.network.name).cluster_status(setup.cluster.id)
                 will = topic, offline(clock, "the connection was lost")
-                bus = MqttBus(access, f"enaam-controller-{kit.cluster.id}", will=will)
+                bus = MqttBus(access, f"enaam-controller-{setup.cluster.id}", will=will)
                 await stack.enter_async_context(bus)
-            clusters.append(_Cluster(kit, bus, clock, store, report.note))
+            clusters.append(_Cluster(setup, bus, clock, store, report.note))
         await run_until(stop, [cluster.run() for cluster in clusters])
     report.say()

@@ -17,7 +17,7 @@ from enaam.scenario.tariff import Tariff
 
 
 @dataclass(frozen=True)
-class Kit:
+class ControllerSetup:
     """All that a controller knows before it starts. It holds nothing from after `history_end_s`."""
 
     cluster: Cluster
@@ -49,7 +49,7 @@ def prepare(
     forecaster: str | type[Forecaster] | None = None,
     seed: int = 0,
     notify: Callable[[str], None] = lambda line: None,
-) -> Kit:
+) -> ControllerSetup:
     policy_type = find_policy(policy)
     cluster = _cluster(network, cluster_id, policy_type.crosses_borders)
     kind = forecaster or network.control.forecaster or policy_type.forecaster
@@ -68,7 +68,7 @@ def prepare(
     load, solar = fitted("load", history.load), fitted("solar", history.solar_w)
     relay.target = None
     end_s = history.start_s + len(history) * timing.step_s if len(history) else 0.0
-    return Kit(cluster, tariff, policy_type, policy_name(policy), load, solar, end_s)
+    return ControllerSetup(cluster, tariff, policy_type, policy_name(policy), load, solar, end_s)
 
 
 def _cluster(network: Network, cluster_id: str, with_border: bool) -> Cluster:

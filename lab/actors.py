@@ -7,29 +7,29 @@ from typing import TYPE_CHECKING
 
 from enaam.agents.site import build_agent
 from enaam.broker.bus import Bus
-from enaam.lab.faults.file import STANDBY_SUFFIX, Fault, Part
+from enaam.lab.faults.file import STANDBY_SUFFIX, ActorId, Fault
 from enaam.lab.faults.impair import impaired
 from enaam.lab.plant.wiring import Call, wire
 from enaam.protocols.topics import ROLES
-from enaam.runtime.actor import Actor, Surroundings
+from enaam.runtime.actor import Actor, Environment
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import Store
 from enaam.scenario.network import Network
 
 if TYPE_CHECKING:
-    from enaam.controller.setup import Kit
+    from enaam.controller.setup import ControllerSetup
 
 
-def cluster_of(part: Part, network: Network) -> str:
+def cluster_of(part: ActorId, network: Network) -> str:
     return part.id if part.id in network.clusters else part.id.removesuffix(STANDBY_SUFFIX)
 
 
 @dataclass(frozen=True)
-class Cast:
+class ActorFactory:
     """`faults` are those to be imitated inside the process, and `clock` tells the true time."""
 
     network: Network
-    kits: Mapping[str, "Kit"]
+    setups: Mapping[str, "ControllerSetup"]
     faults: Sequence[Fault]
     seed: int
     bus: Bus
@@ -37,24 +37,24 @@ class Cast:
     store: Store
     call: Call
 
-    def build(self, part: Part) -> Actor:
+    def build(self, part: ActorId) -> Actor:
         timing = self.network.timing
         # Seeded by the time too, so that no two lives of a part choose the same ids.
         life = f"{self.seed}/{part}/{max(self.clock.now(), timing.origin_s)}"
         luck = Random(f"{life}/faults")
         bus, clock = impaired(part, self.faults, self.bus, self.clock, timing.origin_s, luck)
 
-        def world(begin_s: float) -> Surroundings:
-            return Surroundings(self.network, bus, clock, self.store, Random(life), begin_s)
+        def env(begin_s: float) -> Environment:
+            return Environment(self.network, bus, clock, self.store, Random(life), begin_s)
 
         for role in ROLES:
             if part.role == role:
                 devices = wire(part.id, self.call, clock, self.clock)
-                return build_agent(part.id, role, world(timing.origin_s), devices)
+                return build_agent(part.id, role, env(timing.origin_s), devices)
         # Imported here so that a process of sites stays small.
         from enaam.controller.agent import Controller
 
         cluster = cluster_of(part, self.network)
         # The first controller has asked who leads before the start, and its standby asks after.
         begin_s = timing.origin_s + timing.step_s * (-1 if cluster == part.id else 0.5)
-        return Controller(self.kits[cluster], world(begin_s))
+        return Controller(self.setups[cluster], env(begin_s))

@@ -19,7 +19,7 @@ from enaam.lab.trial import Trial
 from enaam.scenario.loading import load
 from enaam.scenario.scenario import Scenario
 
-Place = str | PathLike[str]
+PathArgument = str | PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Result:
         return pd.DataFrame(rows).drop(columns="unrounded", errors="ignore").set_index("policy")
 
 
-def load_scenario(path: Place | None = None, *, days: float | None = None) -> Scenario:
+def load_scenario(path: PathArgument | None = None, *, days: float | None = None) -> Scenario:
     """Read a scenario file or, without a path, make the built-in demo."""
     return load.load_scenario(None if path is None else Path(path), days)
 
@@ -50,8 +50,8 @@ def simulate(
     *,
     forecaster: str | type[Forecaster] | None = None,
     seed: int = 0,
-    faults: Place | None = None,
-    out: Place | None = None,
+    faults: PathArgument | None = None,
+    out: PathArgument | None = None,
 ) -> Result:
     """As `enaam simulate`. Without `out`, nothing is left on disk."""
     trial = Trial(scenario, policy, seed, forecaster=forecaster)
@@ -63,7 +63,7 @@ def simulate(
         return read_run(folder)
 
 
-def read_run(folder: Place) -> Result:
+def read_run(folder: PathArgument) -> Result:
     """Read the folder that `simulate` or `run` wrote."""
     summary = read_summary(Path(folder))
     text = dict.fromkeys(("site", "host", "vms"), str)

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import ValidationError
 
-from enaam.lab.plant.hardware import Row
+from enaam.lab.plant.hardware import LedgerRow
 from enaam.model.errors import InputError
 
 FORMAT_VERSION = 1
@@ -74,10 +74,10 @@ class Ledger:
             raise InputError(
                 f"cannot write to {folder} ({error.strerror}). Give another --out."
             ) from None
-        self._steps.write(",".join(("time", *Row._fields)) + "\n")
+        self._steps.write(",".join(("time", *LedgerRow._fields)) + "\n")
         self._network.write(",".join(NETWORK_COLUMNS) + "\n")
 
-    def write_step(self, time_s: float, rows: list[Row], running_sums: list[float]) -> None:
+    def write_step(self, time_s: float, rows: list[LedgerRow], running_sums: list[float]) -> None:
         time = datetime.fromtimestamp(time_s, self._zone).isoformat()
         self._steps.write("".join(_line(time, row) for row in rows))
         self._network.write(",".join((time, *(f"{x:.4f}" for x in running_sums))) + "\n")
@@ -95,7 +95,7 @@ class Ledger:
         self._network.close()
 
 
-def _line(time: str, row: Row) -> str:
+def _line(time: str, row: LedgerRow) -> str:
     return (
         f"{time},{row.site},{row.radio},{row.host},{row.offered:.5f},{row.carried:.5f},{row.vms},"
         f"{row.edge_served:.5f},{row.consumed_wh:.3f},{row.solar_wh:.3f},{row.grid_wh:.3f},"

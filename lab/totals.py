@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from enaam.lab.plant.hardware import Row
+from enaam.lab.plant.hardware import LedgerRow
 from enaam.protocols import messages
 from enaam.scenario.scenario import Scenario
 
@@ -33,7 +33,7 @@ def late_warning(late_share: float) -> str | None:
     )
 
 
-class Totals:
+class LedgerTotals:
     """Cost is the grid bill, plus refilling the batteries to their start at the lowest price."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -57,7 +57,7 @@ class Totals:
         self.consumed_wh = self.grid_wh = self.solar_wh = self.spilled_wh = 0.0
         self.servable = self.carried = self.served = self.bill = self.carbon_g = 0.0
 
-    def add(self, rows: list[Row]) -> None:
+    def add(self, rows: list[LedgerRow]) -> None:
         grid_wh = self.stored_wh = 0.0
         for site, row, radio, weight in zip(
             self._sites, rows, self._radios, self._weights, strict=True

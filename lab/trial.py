@@ -9,16 +9,16 @@ from typing import Any, Literal
 from enaam.controller.forecast.base import Forecaster
 from enaam.controller.policies.base import Policy
 from enaam.controller.policies.registry import DEFAULT, policy_name
-from enaam.controller.setup import Kit, prepare
-from enaam.lab.faults.file import Fault, Part, load_faults, parts_of
+from enaam.controller.setup import ControllerSetup, prepare
+from enaam.lab.faults.file import ActorId, Fault, load_faults, parts_of
 from enaam.lab.ledger import Ledger
-from enaam.lab.plant.hardware import Plant, Row
-from enaam.lab.totals import Totals
+from enaam.lab.plant.hardware import LedgerRow, Plant
+from enaam.lab.totals import LedgerTotals
 from enaam.protocols.messages import Progress
 from enaam.scenario.notices import without_repeats
 from enaam.scenario.scenario import Scenario
 
-Status = Literal["running", "finished", "stopped", "failed"]
+RunStatus = Literal["running", "finished", "stopped", "failed"]
 
 
 @dataclass(frozen=True)
@@ -38,17 +38,19 @@ class Trial:
     def end_s(self) -> float:
         return self.start_s + len(self.scenario.run) * self.scenario.network.timing.step_s
 
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[ActorId]:
         return parts_of(self.scenario.network, self.standby)
 
     def with_faults(self, path: Path) -> "Trial":
         minutes = (self.end_s - self.start_s) / 60
         return replace(self, faults=load_faults(path, self.parts(), minutes))
 
-    def kits(self, notify: Callable[[str], None] = lambda line: None) -> dict[str, Kit]:
-        return {kit.cluster.id: kit for kit in self.fit(notify)}
+    def setups(
+        self, notify: Callable[[str], None] = lambda line: None
+    ) -> dict[str, ControllerSetup]:
+        return {setup.cluster.id: setup for setup in self.fit(notify)}
 
-    def fit(self, notify: Callable[[str], None]) -> Iterator[Kit]:
+    def fit(self, notify: Callable[[str], None]) -> Iterator[ControllerSetup]:
         """Each cluster's controller, trained on the history alone."""
         say = without_repeats(notify)
         known = self.scenario.network, self.scenario.tariff, self.scenario.history
@@ -56,7 +58,7 @@ class Trial:
             yield prepare(*known, cluster, self.policy, self.forecaster, self.seed, say)
 
 
-class Books:
+class Recorder:
     """The plant, an unmanaged twin as its baseline, and the record of both."""
 
     def __init__(self, trial: Trial, out: Path | None, **settings: Any) -> None:
@@ -64,10 +66,10 @@ class Books:
         self.trial = trial
         self._settings = settings
         self.plant = Plant(scenario, trial.faults, self._record)
-        self.totals, self.baseline = Totals(scenario), Totals(scenario)
+        self.totals, self.baseline = LedgerTotals(scenario), LedgerTotals(scenario)
         self._twin = Plant(scenario, trial.faults, lambda _, rows: self.baseline.add(rows))
         self.time_s = trial.start_s
-        self.rows: list[Row] = []
+        self.rows: list[LedgerRow] = []
         self._ledger = Ledger(out, scenario.network.timezone) if out else None
         if self._ledger:
             self._ledger.write_summary(self.summary("running"))
@@ -83,14 +85,14 @@ class Books:
             baseline=self.baseline.message(),
         )
 
-    def close(self, status: Status) -> dict[str, Any]:
+    def close(self, status: RunStatus) -> dict[str, Any]:
         summary = self.summary(status)
         if self._ledger:
             self._ledger.close()
             self._ledger.write_summary(summary)
         return summary
 
-    def summary(self, status: Status) -> dict[str, Any]:
+    def summary(self, status: RunStatus) -> dict[str, Any]:
         trial, scenario = self.trial, self.trial.scenario
         network = scenario.network
         late = self.plant.late_changes / max(self.plant.changes, 1)
@@ -123,7 +125,7 @@ class Books:
             },
         }
 
-    def _record(self, time_s: float, rows: list[Row]) -> None:
+    def _record(self, time_s: float, rows: list[LedgerRow]) -> None:
         self._twin.advance(self._twin.latch_s(self.totals.steps))
         self.totals.add(rows)
         self.time_s, self.rows = time_s, rows

@@ -29,7 +29,7 @@ class Timing:
         return round(self.slot_s / self.step_s)
 
     @property
-    def lease_s(self) -> float:
+    def command_life_s(self) -> float:
         """The longest that a command, and so a lease, stays in force."""
         return 2 * self.slot_s
 

@@ -48,7 +48,7 @@ Instant = Annotated[
 ]
 Id = Annotated[str, Field(pattern=f"^{ID_PATTERN}$")]
 Count = Annotated[int, Field(ge=0, lt=2**53)]
-Load = Annotated[float, Field(ge=0, le=1e3, description="1 fills a radio")]
+LoadShare = Annotated[float, Field(ge=0, le=1e3, description="1 fills a radio")]
 Amount = Annotated[float, Field(ge=0, le=1e9)]
 Signed = Annotated[float, Field(ge=-1e15, le=1e15)]
 Text = Annotated[str, Field(max_length=300)]
@@ -62,13 +62,13 @@ VmsText = Annotated[
 ]
 
 
-class Part(BaseModel):
+class WireModel(BaseModel):
     """Unknown fields are ignored, so that a later release can add some."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, strict=True, defer_build=True)
 
 
-class Message(Part):
+class Message(WireModel):
     v: Literal[1] = 1
     time: Instant
 
@@ -87,8 +87,8 @@ class BsTelemetry(Telemetry):
     """What a base station measured, and the leases that it holds or has granted."""
 
     radio: RadioState
-    offered: Load | None = Field(None, description="The load of the site's own users")
-    carried: Load | None = Field(None, description="The radio's load, guests included")
+    offered: LoadShare | None = Field(None, description="The load of the site's own users")
+    carried: LoadShare | None = Field(None, description="The radio's load, guests included")
     host: Id | None = None
     guests: tuple[Id, ...] = Field((), max_length=256)
 
@@ -109,8 +109,8 @@ class HypervisorTelemetry(Telemetry):
     """What a hypervisor measured."""
 
     vms: VmsText | None = None
-    demand: Load | None = Field(None, description="The radio load whose edge work arrived")
-    served: Load | None = Field(None, description="The part of it that met the deadline")
+    demand: LoadShare | None = Field(None, description="The radio load whose edge work arrived")
+    served: LoadShare | None = Field(None, description="The part of it that met the deadline")
 
 
 class Status(Message):
@@ -135,7 +135,7 @@ class BsCommand(Command):
 
     action: Literal["wake", "sleep", "save"]
     host: Id | None = None
-    load: Load = Field(0.0, description="The load that the site's users are expected to bring")
+    load: LoadShare = Field(0.0, description="The load that the site's users are expected to bring")
     waits_for: tuple[Id, ...] | None = Field(
         None, max_length=256, description="Passed on in the request to the host"
     )
@@ -176,7 +176,7 @@ class Handoff(Message):
     host: Id
     lease: Id = Field(description="Chosen by the guest, and never used again after a release")
     until: Instant | None = None
-    load: Load | None = Field(None, description="As a share of the guest's own radio")
+    load: LoadShare | None = Field(None, description="As a share of the guest's own radio")
     urgent: bool | None = Field(None, description="The guest is losing its radio or its power")
     waits_for: tuple[Id, ...] | None = Field(
         None,
@@ -199,13 +199,13 @@ class Heartbeat(Message):
     leading: bool
 
 
-class SitePlan(Part):
+class SitePlan(WireModel):
     """Forecasts are means per slot, from the plan's `time` on."""
 
     host: Id | None = None
     vms: VmsText | None = None
     floor_wh: Amount | None = None
-    load_forecast: tuple[Load, ...] = ()
+    load_forecast: tuple[LoadShare, ...] = ()
     solar_forecast_w: tuple[Amount, ...] = ()
     reason: Text
 
@@ -219,7 +219,7 @@ class Plan(Message):
     sites: dict[Id, SitePlan]
 
 
-class SiteLayout(Part):
+class SiteLayout(WireModel):
     name: Text
     lat: float = Field(ge=-90, le=90)
     lon: float = Field(ge=-180, le=180)
@@ -238,7 +238,7 @@ class Layout(Message):
     sites: dict[Id, SiteLayout]
 
 
-class Totals(Part):
+class Totals(WireModel):
     consumed_kwh: Amount
     grid_kwh: Amount
     cost: Signed
@@ -264,7 +264,7 @@ class FaultNotice(Message):
     active: bool
 
 
-def build_schemas(kind: type[Part] = Part) -> None:
+def build_schemas(kind: type[WireModel] = WireModel) -> None:
     """Do now what is otherwise done at each message's first use."""
     for each in kind.__subclasses__():
         each.model_rebuild()

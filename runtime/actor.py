@@ -28,7 +28,7 @@ _births = itertools.count()
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class Environment:
     """All that an actor has of the outside world, apart from its device.
 
     It subscribes at once, but does nothing else before `begin_s`.
@@ -52,13 +52,13 @@ class Actor(ABC):
 
     inbox_limit = 256
 
-    def __init__(self, name: str, world: Surroundings) -> None:
+    def __init__(self, name: str, env: Environment) -> None:
         self.name = name
-        self.world = world
-        self.network = world.network
-        self.timing = world.network.timing
-        self.clock = world.clock
-        self.topics = Topics(world.network.name)
+        self.env = env
+        self.network = env.network
+        self.timing = env.network.timing
+        self.clock = env.clock
+        self.topics = Topics(env.network.name)
         step_s = self.timing.step_s
         # How long to wait for an answer. A sped-up run still needs real time for one.
         self.patience_s = min(max(step_s / 100, 0.05 * self.clock.round_speed), step_s / 4)
@@ -85,7 +85,7 @@ class Actor(ABC):
     async def run(self) -> None:
         try:
             await self.start()
-            await self.clock.sleep_until(self.world.begin_s)
+            await self.clock.sleep_until(self.env.begin_s)
             while True:
                 now_s = self.clock.now()
                 due_s = self.due_s(now_s)
@@ -116,10 +116,10 @@ class Actor(ABC):
                 self._inbox.append((kind, handler, delivery))
                 self._wake()
 
-        self._subscriptions.append(self.world.bus.subscribe(topic_filter, enqueue))
+        self._subscriptions.append(self.env.bus.subscribe(topic_filter, enqueue))
 
     def send(self, topic: str, message: Message, retain: bool = False) -> None:
-        self.world.bus.publish(topic, encode(message), retain=retain)
+        self.env.bus.publish(topic, encode(message), retain=retain)
 
     def report(self, topic: str, detail: str = "", again: bool = False) -> None:
         """Publish the retained status, unless it would say nothing new."""

@@ -27,7 +27,7 @@ def collect_seldom() -> None:
     gc.set_threshold(100_000)
 
 
-def call_apart(spec: str, *arguments: Any) -> Any:
+def call_in_child(spec: str, *arguments: Any) -> Any:
     """`spec` is `module:function`. An `InputError` there is raised here."""
     done = subprocess.run(
         [sys.executable, "-P", "-m", __name__, spec],

@@ -16,12 +16,12 @@ from enaam.scenario.loading.settings import read_toml
 from enaam.scenario.network import Network
 from enaam.scenario.notices import Findings, quote, suggest
 
-Kind = Literal["radio", "load", "energy", "server"]
-KINDS: tuple[Kind, ...] = ("radio", "load", "energy", "server")
+DeviceKind = Literal["radio", "load", "energy", "server"]
+KINDS: tuple[DeviceKind, ...] = ("radio", "load", "energy", "server")
 SIMULATED = "simulated"
 
 
-class Choice(NamedTuple):
+class DriverChoice(NamedTuple):
     """`place` says where it was written, for a message."""
 
     driver: str
@@ -33,13 +33,13 @@ class Choice(NamedTuple):
 class Equipment:
     """One site's. Paths in options start at `folder`. Only a `live` site's are written to."""
 
-    drivers: Mapping[Kind, Choice] = field(default_factory=dict)
+    drivers: Mapping[DeviceKind, DriverChoice] = field(default_factory=dict)
     live: bool = False
     folder: Path = Path()
 
-    def simulated(self, site: Site) -> list[Kind]:
+    def simulated(self, site: Site) -> list[DeviceKind]:
         """The devices that the site has, and for which no driver is named."""
-        has: dict[Kind, bool] = {
+        has: dict[DeviceKind, bool] = {
             "radio": True,
             "energy": site.battery.present,
             "server": site.server.present,
@@ -113,8 +113,8 @@ def _equipment(
 
 
 def _choice(
-    site: Site, kind: Kind, shared: Mapping[str, Any], own: Mapping[str, Any], path: Path
-) -> Choice | None:
+    site: Site, kind: DeviceKind, shared: Mapping[str, Any], own: Mapping[str, Any], path: Path
+) -> DriverChoice | None:
     if kind not in shared and kind not in own:
         return None
     key = f"equipment.sites.{site.id}.{kind}" if kind in own else f"equipment.{kind}"
@@ -128,7 +128,7 @@ def _choice(
     if driver == SIMULATED:
         return None
     filled = {name: _fill(value, site.id) for name, value in options.items() if name != "driver"}
-    return Choice(driver, filled, f"{path}: {key}")
+    return DriverChoice(driver, filled, f"{path}: {key}")
 
 
 def _fill(value: Any, site: str) -> Any:

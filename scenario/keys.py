@@ -70,7 +70,7 @@ def _listed(value: Any) -> Any:
 
 Profile = Literal["physical", "paper"]
 Zone = Annotated[str, AfterValidator(_zone)]
-Amount = Annotated[float, Field(ge=0, le=1e15)]
+Quantity = Annotated[float, Field(ge=0, le=1e15)]
 Positive = Annotated[float, Field(ge=1e-9, le=1e15)]
 Share = Annotated[float, Field(ge=0, le=1)]
 DailyBands = Annotated[dict[str, Annotated[float, Field(ge=-1e9, le=1e9)]], BeforeValidator(_bands)]
@@ -113,7 +113,7 @@ class SitesKeys(FileKeys):
     clusters: int | None = Field(None, ge=1)
     sigma_m: Positive | None = None
     cluster_seed: int = Field(0, ge=0, lt=2**32)
-    pv_kwp: Amount = 1.0
+    pv_kwp: Quantity = 1.0
     grid: bool = True
 
 
@@ -151,17 +151,17 @@ class RadioKeys(Keys):
     """Here and in the next two tables, a key that is left out comes from the profile."""
 
     preset: Literal["macro", "rrh", "micro", "pico", "femto"] | None = None
-    idle_w: Amount | None = None
-    full_w: Amount | None = None
-    sleep_w: Amount | None = None
+    idle_w: Quantity | None = None
+    full_w: Quantity | None = None
+    sleep_w: Quantity | None = None
 
 
 class ServerKeys(Keys):
-    idle_w: Amount | None = None
-    vm_idle_w: Amount | None = None
-    vm_full_w: Amount | None = None
-    vm_switch_wh: Amount | None = None
-    data_w_per_mb: Amount | None = None
+    idle_w: Quantity | None = None
+    vm_idle_w: Quantity | None = None
+    vm_full_w: Quantity | None = None
+    vm_switch_wh: Quantity | None = None
+    data_w_per_mb: Quantity | None = None
     min_vms: int | None = Field(None, ge=0, le=1000)
     max_vms: int | None = Field(None, ge=0, le=1000)
     rates_mb_s: Annotated[list[Positive], Field(min_length=1, max_length=32)] | None = None
@@ -172,7 +172,7 @@ class ServerKeys(Keys):
 
 
 class BatteryKeys(Keys):
-    capacity_wh: Amount | None = None
+    capacity_wh: Quantity | None = None
     initial: Share | None = None
     low: Share | None = None
     up: Share | None = None

@@ -104,19 +104,31 @@ class LoadDriver(Driver[K]):
 
 
 class EnergyDriver(Driver[K]):
-    """`has_timer`: it ends a hold by itself. `undo_s`: the longest that `self_use` takes."""
+    """`has_timer`: it ends a floor by itself. `undo_s`: the longest that `self_use` takes."""
 
     has_timer = False
     undo_s = 20.0
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A driver may define `keep_floor` under the name `hold`, as in the first release."""
+        super().__init_subclass__(**options)
+        names = ("keep_floor", "hold")
+        nearest = next(vars(base) for base in cls.__mro__ if vars(base).keys() & names)
+        if "keep_floor" not in nearest:
+            cls.keep_floor = _call_hold  # type: ignore[assignment, method-assign]
 
     @abstractmethod
     async def read(self) -> EnergyReading: ...
 
     @abstractmethod
-    async def hold(self, floor_wh: float, until_s: float) -> None: ...
+    async def keep_floor(self, floor_wh: float, until_s: float) -> None: ...
 
     @abstractmethod
     async def self_use(self) -> None: ...
+
+
+async def _call_hold(driver: Any, floor_wh: float, until_s: float) -> None:
+    await driver.hold(floor_wh, until_s)
 
 
 class ServerDriver(Driver[K]):

@@ -14,7 +14,7 @@ from enaam.agents.drivers.base import (
     Setting,
 )
 from enaam.model.errors import InputError
-from enaam.scenario.equipment import Choice, Kind
+from enaam.scenario.equipment import DeviceKind, DriverChoice
 from enaam.scenario.loading.settings import explain
 from enaam.scenario.notices import quote, suggest
 
@@ -28,7 +28,7 @@ _BUILT_IN = {
     "venus": "venus:Venus",
     "libvirt": "vm_pool:VmPool",
 }
-_BASES: dict[Kind, type[Any]] = {
+_BASES: dict[DeviceKind, type[Any]] = {
     "radio": RadioDriver,
     "load": LoadDriver,
     "energy": EnergyDriver,
@@ -36,7 +36,7 @@ _BASES: dict[Kind, type[Any]] = {
 }
 
 
-def build_driver(kind: Kind, choice: Choice, setting: Setting) -> Any:
+def build_driver(kind: DeviceKind, choice: DriverChoice, setting: Setting) -> Any:
     found = _find(choice)
     if not (isinstance(found, type) and issubclass(found, _BASES[kind])):
         raise InputError(f"{choice.place}: {quote(choice.driver)} is no {kind} driver. Use one.")
@@ -55,7 +55,7 @@ def build_driver(kind: Kind, choice: Choice, setting: Setting) -> Any:
         raise InputError(f"{choice.place}: {error}") from None
 
 
-def _find(choice: Choice) -> object:
+def _find(choice: DriverChoice) -> object:
     name = choice.driver
     if name not in _BUILT_IN:
         return _third_party(choice)
@@ -69,7 +69,7 @@ def _find(choice: Choice) -> object:
         ) from None
 
 
-def _third_party(choice: Choice) -> object:
+def _third_party(choice: DriverChoice) -> object:
     # Imported here because it and its search would slow every site's start.
     from importlib.metadata import entry_points
 

@@ -79,7 +79,7 @@ class Venus(PolledEnergy[VenusOptions]):
             grid_ok=grid_ok,
         )
 
-    async def hold(self, floor_wh: float, until_s: float) -> None:
+    async def keep_floor(self, floor_wh: float, until_s: float) -> None:
         async with self.turn:
             await self._catch_up()
             if self._number(f"{ESS}/State") not in OPTIMIZED_STATES:

@@ -20,18 +20,18 @@ from enaam.broker.client.mqtt import MqttBus, check_reachable
 from enaam.model.errors import InputError
 from enaam.protocols.topics import Topics
 from enaam.runtime.clock import Clock
-from enaam.scenario.equipment import Equipment, Kind
+from enaam.scenario.equipment import DeviceKind, Equipment
 from enaam.scenario.network import Network
 from enaam.scenario.notices import count
 
 ECHO_S = 3.0
 _TIME_ERROR = 5
 
-Verdict = Literal["ok", "warn", "FAIL"]
+Grade = Literal["ok", "warn", "FAIL"]
 
 
 class Finding(NamedTuple):
-    verdict: Verdict
+    verdict: Grade
     subject: str
     text: str
 
@@ -110,7 +110,7 @@ async def check_site(
 ) -> list[Finding]:
     """What would only hinder live control is a warning while the site is in shadow mode."""
     drivers = drivers_of(site, network, equipment, clock)
-    hindrance: Verdict = "FAIL" if equipment.live else "warn"
+    hindrance: Grade = "FAIL" if equipment.live else "warn"
     findings = []
     if simulated := equipment.simulated(network.sites[site]):
         findings.append(Finding("warn", site, f"no driver, so simulated: {', '.join(simulated)}"))
@@ -123,7 +123,7 @@ async def check_site(
     return findings + _check_way_back(site, drivers, folder, hindrance)
 
 
-async def _check_device(subject: str, driver: Driver[Any], hindrance: Verdict) -> list[Finding]:
+async def _check_device(subject: str, driver: Driver[Any], hindrance: Grade) -> list[Finding]:
     try:
         async with asyncio.timeout(DEVICE_TIMEOUT_S):
             reading, remarks = await driver.read(), await driver.check()
@@ -134,7 +134,7 @@ async def _check_device(subject: str, driver: Driver[Any], hindrance: Verdict) -
 
 
 def _check_way_back(
-    site: str, drivers: Mapping[Kind, Any], folder: Path, hindrance: Verdict
+    site: str, drivers: Mapping[DeviceKind, Any], folder: Path, hindrance: Grade
 ) -> list[Finding]:
     findings, radio = [], drivers.get("radio")
     if radio and lead_s(radio) < radio.undo_s:

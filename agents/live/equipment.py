@@ -21,26 +21,30 @@ from enaam.agents.site import Devices
 from enaam.model.server import Vms
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
-from enaam.scenario.equipment import KINDS, Equipment, Kind
+from enaam.scenario.equipment import KINDS, DeviceKind, Equipment
 from enaam.scenario.network import Network
 
 Simulate = Callable[[Sequence[str]], Mapping[str, Devices]]
 
 
 @dataclass(frozen=True)
-class Rig:
+class EquippedSite:
     """One site's hardware. `network` is as this site may use it."""
 
     site: str
     network: Network
     devices: Devices
-    drivers: Mapping[Kind, Any]
+    drivers: Mapping[DeviceKind, Any]
     shadow: bool
 
 
 def drivers_of(
-    site: str, network: Network, equipment: Equipment, clock: Clock, kinds: Sequence[Kind] = KINDS
-) -> dict[Kind, Any]:
+    site: str,
+    network: Network,
+    equipment: Equipment,
+    clock: Clock,
+    kinds: Sequence[DeviceKind] = KINDS,
+) -> dict[DeviceKind, Any]:
     setting = Setting(network.sites[site], network, clock, equipment.folder, equipment.live)
     chosen = equipment.drivers
     return {kind: build_driver(kind, chosen[kind], setting) for kind in kinds if kind in chosen}
@@ -53,13 +57,13 @@ def equip(
     clock: Clock,
     store: FileStore,
     simulate: Simulate,
-) -> list[Rig]:
+) -> list[EquippedSite]:
     """`simulate` is called only if some device has no driver."""
     drivers = {site: drivers_of(site, network, equipment[site], clock) for site in sites}
     lacking = [site for site in sites if equipment[site].simulated(network.sites[site])]
     simulated = simulate(lacking) if lacking else {}
     live = {site for site, each in equipment.items() if each.live}
-    rigs = []
+    all_equipped = []
     for site, own in drivers.items():
         real = _live(site, own, store) if site in live else _shadow(own, clock)
         if "radio" in real:
@@ -67,11 +71,11 @@ def equip(
         rest = simulated[site]._asdict() if site in simulated else _absent()
         usable = _with_real_hosts(site, network, equipment) if site in live else network
         shadow = bool(own) and site not in live
-        rigs.append(Rig(site, usable, Devices(**{**rest, **real}), own, shadow))
-    return rigs
+        all_equipped.append(EquippedSite(site, usable, Devices(**{**rest, **real}), own, shadow))
+    return all_equipped
 
 
-def _live(site: str, drivers: Mapping[Kind, Any], store: FileStore) -> dict[str, Any]:
+def _live(site: str, drivers: Mapping[DeviceKind, Any], store: FileStore) -> dict[str, Any]:
     devices: dict[str, Any] = {}
     devices["radio"] = GuardedRadio(drivers["radio"], Deadline(store, site, "radio"))
     if "energy" in drivers:
@@ -81,7 +85,7 @@ def _live(site: str, drivers: Mapping[Kind, Any], store: FileStore) -> dict[str,
     return devices
 
 
-def _shadow(drivers: Mapping[Kind, Any], clock: Clock) -> dict[str, Any]:
+def _shadow(drivers: Mapping[DeviceKind, Any], clock: Clock) -> dict[str, Any]:
     devices: dict[str, Any] = {}
     if "radio" in drivers:
         devices["radio"] = ShadowRadio(drivers["radio"].read, clock)

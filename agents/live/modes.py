@@ -63,12 +63,12 @@ class GuardedEnergy:
     async def read(self) -> EnergyReading:
         return await self._driver.read()
 
-    async def hold(self, floor_wh: float, until_s: float) -> None:
+    async def keep_floor(self, floor_wh: float, until_s: float) -> None:
         end_s = until_s - lead_s(self._driver)
         if self._driver.clock.now() >= end_s:
             return await self.self_use()
         self._deadline.set(until_s, needs_watchdog=not self._driver.has_timer)
-        return await self._driver.hold(floor_wh, end_s)
+        return await self._driver.keep_floor(floor_wh, end_s)
 
     async def self_use(self) -> None:
         await self._driver.self_use()
@@ -114,7 +114,7 @@ class ShadowEnergy:
     async def read(self) -> EnergyReading:
         return await self._read()
 
-    async def hold(self, floor_wh: float, until_s: float) -> None:
+    async def keep_floor(self, floor_wh: float, until_s: float) -> None:
         pass
 
     async def self_use(self) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 from enaam.agents.base import DEVICE_TIMEOUT_S, Mode, SiteAgent
 from enaam.agents.base_station import BaseStation
 from enaam.agents.drivers.base import describe, running
-from enaam.agents.live.equipment import Rig
+from enaam.agents.live.equipment import EquippedSite
 from enaam.agents.live.override import Hold, follow
 from enaam.agents.live.radio import RealRadio
 from enaam.agents.site import build_agent
@@ -19,7 +19,7 @@ from enaam.broker.bus import Bus, Handler, MemoryBus, Unsubscribe
 from enaam.broker.client.access import BrokerAccess
 from enaam.broker.client.mqtt import MqttBus
 from enaam.protocols.topics import ROLES, Role, Topics
-from enaam.runtime.actor import Surroundings, offline
+from enaam.runtime.actor import Environment, offline
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
 from enaam.runtime.supervisor import run_until, supervise
@@ -53,13 +53,15 @@ class _SiteBus:
 
 
 class _Site:
-    def __init__(self, rig: Rig, buses: Mapping[Role, Bus], clock: Clock, store: FileStore) -> None:
-        self._rig = rig
+    def __init__(
+        self, equipped: EquippedSite, buses: Mapping[Role, Bus], clock: Clock, store: FileStore
+    ) -> None:
+        self._equipped = equipped
         self._buses = buses
         self._clock = clock
         self._store = store
-        self._topics = Topics(rig.network.name)
-        self._hold = Hold(store, rig.site)
+        self._topics = Topics(equipped.network.name)
+        self._hold = Hold(store, equipped.site)
         self._held = False
         self._agents: dict[Role, SiteAgent[Any]] = {}
 
@@ -73,7 +75,10 @@ class _Site:
 
     async def stop(self) -> None:
         """With no agent left to follow the load, the safe state of a server is every VM on."""
-        devices, server = self._rig.devices, self._rig.network.sites[self._rig.site].server
+        devices, server = (
+            self._equipped.devices,
+            self._equipped.network.sites[self._equipped.site].server,
+        )
         every_vm = server.share_evenly(server.max_vms, server.work_mb(1.0))
         await asyncio.gather(
             self._leave("bs", devices.radio.wake),
@@ -88,31 +93,35 @@ class _Site:
                 await make_safe()
         except Exception as error:
             detail = f"stopped, but the device did not reach its safe state: {describe(error)}"
-            log.error("%s:%s: %s", role, self._rig.site, detail)
-        topic = self._topics.status(self._rig.site, role)
+            log.error("%s:%s: %s", role, self._equipped.site, detail)
+        topic = self._topics.status(self._equipped.site, role)
         self._buses[role].publish(topic, offline(self._clock, detail), retain=True)
 
     def _build(self, role: Role) -> SiteAgent[Any]:
-        rig = self._rig
-        world = Surroundings(rig.network, self._buses[role], self._clock, self._store, Random())
-        agent = self._agents[role] = build_agent(rig.site, role, world, rig.devices, self._mode)
-        if isinstance(agent, BaseStation) and isinstance(rig.devices.radio, RealRadio):
-            rig.devices.radio.guests = agent.station.host.guests
+        equipped = self._equipped
+        env = Environment(equipped.network, self._buses[role], self._clock, self._store, Random())
+        agent = self._agents[role] = build_agent(
+            equipped.site, role, env, equipped.devices, self._mode
+        )
+        if isinstance(agent, BaseStation) and isinstance(equipped.devices.radio, RealRadio):
+            equipped.devices.radio.guests = agent.station.host.guests
         return agent
 
     def _mode(self) -> Mode:
-        return "held" if self._held else "shadow" if self._rig.shadow else None
+        return "held" if self._held else "shadow" if self._equipped.shadow else None
 
     def _on_hold(self, held: bool) -> None:
         if held != self._held:
             self._held = held
-            log.warning("%s: %s by the operator", self._rig.site, "held" if held else "released")
+            log.warning(
+                "%s: %s by the operator", self._equipped.site, "held" if held else "released"
+            )
             for agent in self._agents.values():
                 agent.mode_changed()
 
 
 async def run_sites(
-    rigs: Sequence[Rig],
+    all_equipped: Sequence[EquippedSite],
     access: BrokerAccess,
     clock: Clock,
     store: FileStore,
@@ -123,17 +132,19 @@ async def run_sites(
     async with AsyncExitStack() as stack:
         links: list[MqttBus] = []
         sites = []
-        for rig in rigs:
+        for equipped in all_equipped:
             local, buses = MemoryBus(), dict[Role, Bus]()
             for role in ROLES:
                 if not (shared and links):
-                    topic = Topics(rig.network.name).status(rig.site, role)
+                    topic = Topics(equipped.network.name).status(equipped.site, role)
                     will = topic, offline(clock, "the connection was lost")
-                    link = MqttBus(access, f"enaam-{role}-{rig.site}", will=will)
+                    link = MqttBus(access, f"enaam-{role}-{equipped.site}", will=will)
                     links.append(await stack.enter_async_context(link))
                 buses[role] = _SiteBus(links[-1], local)
-            sites.append(_Site(rig, buses, clock, store))
-        await stack.enter_async_context(running(d for rig in rigs for d in rig.drivers.values()))
+            sites.append(_Site(equipped, buses, clock, store))
+        await stack.enter_async_context(
+            running(d for equipped in all_equipped for d in equipped.drivers.values())
+        )
         await asyncio.gather(
             *(each.wait_ready(CONNECT_S) for each in links), return_exceptions=True
         )

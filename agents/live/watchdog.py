@@ -75,7 +75,7 @@ class Watch:
     async def _wait(self, until_s: float, time_s: float) -> bool:
         """False if the site moved the deadline. No setting of the clock makes the wait longer."""
         clock = self._driver.clock
-        longest_s = self._driver.setting.network.timing.lease_s / clock.speed
+        longest_s = self._driver.setting.network.timing.command_life_s / clock.speed
         latest_s = time.monotonic() + min(clock.wall_s_until(time_s), longest_s)
         while self._deadline.pending() == until_s:
             if clock.now() >= time_s or time.monotonic() >= latest_s:

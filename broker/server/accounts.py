@@ -15,7 +15,7 @@ PASSWORD_BYTES = 24
 
 
 @dataclass(frozen=True)
-class Account:
+class BrokerAccount:
     """`reads` and `writes` are MQTT filters."""
 
     user: str
@@ -23,12 +23,15 @@ class Account:
     writes: tuple[str, ...]
 
 
-def accounts_of(network: Network, gateways: bool = False) -> list[Account]:
+def accounts_of(network: Network, gateways: bool = False) -> list[BrokerAccount]:
     """No id holds a dot, so no site can take another account's name."""
     topics = Topics(network.name)
     everything = (f"{topics.prefix}/#",)
-    accounts = [Account("runner", everything, everything), Account("viewer", everything, ())]
-    accounts.append(Account("operator", everything, (topics.override("+", "operator"),)))
+    accounts = [
+        BrokerAccount("runner", everything, everything),
+        BrokerAccount("viewer", everything, ()),
+    ]
+    accounts.append(BrokerAccount("operator", everything, (topics.override("+", "operator"),)))
     for cluster, members in network.clusters.items():
         accounts.append(_controller(network, cluster))
         if gateways:
@@ -36,19 +39,19 @@ def accounts_of(network: Network, gateways: bool = False) -> list[Account]:
     return accounts + [_sites(f"site.{site}", topics, [site]) for site in network.sites]
 
 
-def _sites(user: str, topics: Topics, sites: Sequence[str]) -> Account:
+def _sites(user: str, topics: Topics, sites: Sequence[str]) -> BrokerAccount:
     own = _under(topics, sites)
     commands = (topics.control(site, "+") for site in sites)
     handoffs = (topics.handoff("+", site) for site in sites)
     holds = (topics.override(site, "+") for site in sites)
-    return Account(user, reads=(*own, *commands, *handoffs, *holds), writes=own)
+    return BrokerAccount(user, reads=(*own, *commands, *handoffs, *holds), writes=own)
 
 
-def _controller(network: Network, cluster: str) -> Account:
+def _controller(network: Network, cluster: str) -> BrokerAccount:
     topics, members = Topics(network.name), network.clusters[cluster]
     own = f"{topics.prefix}/cluster/{cluster}/#"
     watched = sorted(set(members).union(*(network.neighbours[site] for site in members)))
-    return Account(
+    return BrokerAccount(
         f"controller.{cluster}",
         reads=(own, *_under(topics, watched), *(topics.override(s, "operator") for s in members)),
         writes=(

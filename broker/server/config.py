@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from enaam.broker.server import mosquitto, nats
-from enaam.broker.server.accounts import Account, ensure_passwords
+from enaam.broker.server.accounts import BrokerAccount, ensure_passwords
 from enaam.broker.server.listener import Listener, plain_path
 from enaam.model.errors import InputError
 
@@ -17,7 +17,7 @@ _KINDS = {"mosquitto": mosquitto, "nats": nats}
 
 
 def write_config(
-    kind: str, folder: Path, accounts: Sequence[Account], listener: Listener | None = None
+    kind: str, folder: Path, accounts: Sequence[BrokerAccount], listener: Listener | None = None
 ) -> str:
     """Returns the command that starts the broker.
 

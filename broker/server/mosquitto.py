@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from enaam.broker.client.packets import MAX_PACKET_BYTES
-from enaam.broker.server.accounts import Account
+from enaam.broker.server.accounts import BrokerAccount
 from enaam.broker.server.listener import Listener
 
 MAIN = "mosquitto.conf"
@@ -35,7 +35,9 @@ def server_files(folder: Path, listener: Listener) -> dict[str, str]:
     return {MAIN: "\n".join(lines)}
 
 
-def account_files(accounts: Sequence[Account], passwords: Mapping[str, str]) -> dict[str, str]:
+def account_files(
+    accounts: Sequence[BrokerAccount], passwords: Mapping[str, str]
+) -> dict[str, str]:
     rules = []
     for account in accounts:
         rules += ["", f"user {account.user}"]

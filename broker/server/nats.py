@@ -8,7 +8,7 @@ from typing import Any
 import bcrypt
 
 from enaam.broker.client.packets import MAX_PACKET_BYTES
-from enaam.broker.server.accounts import Account
+from enaam.broker.server.accounts import BrokerAccount
 from enaam.broker.server.listener import Listener
 from enaam.model.errors import InputError
 
@@ -62,7 +62,9 @@ def server_files(folder: Path, listener: Listener) -> dict[str, str]:
     }
 
 
-def account_files(accounts: Sequence[Account], passwords: Mapping[str, str]) -> dict[str, str]:
+def account_files(
+    accounts: Sequence[BrokerAccount], passwords: Mapping[str, str]
+) -> dict[str, str]:
     users = [
         {
             "user": account.user,

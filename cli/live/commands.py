@@ -9,15 +9,19 @@ import typer
 from enaam.cli.lists import with_lists
 from enaam.model.errors import InputError
 
-Scenario = Annotated[
+ScenarioArgument = Annotated[
     Path | None, typer.Argument(help="The network's scenario file. [default: the built-in demo]")
 ]
-Sites = Annotated[list[str] | None, typer.Option("--site", metavar="ID...", help="Which sites.")]
-Clusters = Annotated[
+SitesOption = Annotated[
+    list[str] | None, typer.Option("--site", metavar="ID...", help="Which sites.")
+]
+ClustersOption = Annotated[
     list[str] | None, typer.Option("--cluster", metavar="ID...", help="Which clusters.")
 ]
-Broker = Annotated[str | None, typer.Option(metavar="URL", help="mqtt://HOST or mqtts://HOST.")]
-State = Annotated[
+BrokerOption = Annotated[
+    str | None, typer.Option(metavar="URL", help="mqtt://HOST or mqtts://HOST.")
+]
+StateOption = Annotated[
     Path | None,
     typer.Option(
         metavar="DIR",
@@ -25,7 +29,7 @@ State = Annotated[
         help="What must outlive a restart is kept here. [default: ~/.local/state/enaam/NETWORK]",
     ),
 ]
-Join = Annotated[
+JoinOption = Annotated[
     Path | None,
     typer.Option(metavar="RUN_DIR", help="Use the clock and broker of an `enaam run`."),
 ]
@@ -38,11 +42,11 @@ class Action(StrEnum):
 
 
 def site(
-    scenario: Scenario = None,
-    sites: Sites = None,
-    clusters: Clusters = None,
-    broker: Broker = None,
-    state: State = None,
+    scenario: ScenarioArgument = None,
+    sites: SitesOption = None,
+    clusters: ClustersOption = None,
+    broker: BrokerOption = None,
+    state: StateOption = None,
 ) -> None:
     """Run the three agents of each site, until stopped.
 
@@ -55,12 +59,12 @@ def site(
 
 
 def controller(
-    scenario: Scenario = None,
-    clusters: Clusters = None,
-    broker: Broker = None,
+    scenario: ScenarioArgument = None,
+    clusters: ClustersOption = None,
+    broker: BrokerOption = None,
     policy: Annotated[str | None, typer.Option(help="A policy's name, or file.py:Class.")] = None,
-    state: State = None,
-    join: Join = None,
+    state: StateOption = None,
+    join: JoinOption = None,
 ) -> None:
     """Run the controllers of all clusters, or of some, until stopped.
 
@@ -74,7 +78,10 @@ def controller(
 
 
 def watchdog(
-    scenario: Scenario = None, sites: Sites = None, clusters: Clusters = None, state: State = None
+    scenario: ScenarioArgument = None,
+    sites: SitesOption = None,
+    clusters: ClustersOption = None,
+    state: StateOption = None,
 ) -> None:
     """Wake a radio and end a forced charge when the site's process has died.
 
@@ -87,10 +94,10 @@ def watchdog(
 
 def override(
     action: Action,
-    scenario: Scenario = None,
-    sites: Sites = None,
-    broker: Broker = None,
-    state: State = None,
+    scenario: ScenarioArgument = None,
+    sites: SitesOption = None,
+    broker: BrokerOption = None,
+    state: StateOption = None,
     reason: Annotated[str, typer.Option(help="Why it is held, for whoever looks next.")] = "",
 ) -> None:
     """Hold sites in their safe state, release them, or see which are held.
@@ -109,7 +116,10 @@ def override(
 
 
 def doctor(
-    scenario: Scenario = None, sites: Sites = None, broker: Broker = None, state: State = None
+    scenario: ScenarioArgument = None,
+    sites: SitesOption = None,
+    broker: BrokerOption = None,
+    state: StateOption = None,
 ) -> None:
     """Check the broker, login, clock and each device of a --site, changing nothing.
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from enaam.model.errors import InputError
-from enaam.runtime.process import call_apart
+from enaam.runtime.process import call_in_child
 from enaam.runtime.store import FileStore
 from enaam.scenario.ids import wire_id
 from enaam.scenario.loading.network import load_network
@@ -32,7 +32,7 @@ def chosen_sites(
     if sites or not clusters:
         raise InputError(f"give either --site or --cluster. The sites are {some(network.sites)}.")
     # Clustering loads scikit-learn, which must not stay in a site's process.
-    members: Clusters = call_apart(f"{__name__}:_clusters", scenario)
+    members: Clusters = call_in_child(f"{__name__}:_clusters", scenario)
     return [site for each in known("cluster", clusters, list(members)) for site in members[each]]
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import typer
 
-from enaam.agents.live.equipment import Rig, Simulate, equip
+from enaam.agents.live.equipment import EquippedSite, Simulate, equip
 from enaam.agents.live.locks import exclusive
 from enaam.agents.live.service import run_sites
 from enaam.agents.live.watchdog import run_watchdog, watches_of
@@ -24,10 +24,10 @@ from enaam.scenario.loading.network import load_network
 from enaam.scenario.network import Network
 from enaam.scenario.notices import count, some, without_repeats
 
-Names = Sequence[str] | None
+Selection = Sequence[str] | None
 
 
-class _Stage(NamedTuple):
+class _ControllerContext(NamedTuple):
     """Where a controller takes part."""
 
     scenario: Path | None
@@ -49,8 +49,8 @@ def serve(service: Callable[[asyncio.Event], Awaitable[None]]) -> None:
 
 async def site(
     scenario: Path | None,
-    sites: Names,
-    clusters: Names,
+    sites: Selection,
+    clusters: Selection,
     broker: str | None,
     state: Path | None,
     stop: asyncio.Event,
@@ -64,14 +64,14 @@ async def site(
     with ExitStack() as locks:
         for each in chosen:
             locks.enter_context(exclusive(store.folder, each, "site"))
-        rigs = equip(chosen, network, equipment, clock, store, _simulator(scenario, clock))
-        _introduce(rigs, network, equipment)
-        await run_sites(rigs, access, clock, store, stop, shared=bool(clusters))
+        all_equipped = equip(chosen, network, equipment, clock, store, _simulator(scenario, clock))
+        _introduce(all_equipped, network, equipment)
+        await run_sites(all_equipped, access, clock, store, stop, shared=bool(clusters))
 
 
 async def controller(
     scenario: Path | None,
-    clusters: Names,
+    clusters: Selection,
     broker: str | None,
     policy: str | None,
     state: Path | None,
@@ -83,30 +83,34 @@ async def controller(
     from enaam.controller.setup import prepare
     from enaam.scenario.loading.load import load_history
 
-    stage = await _stage(scenario, broker, state, join, stop)
-    network, tariff, history = load_history(stage.scenario)
+    context = await _controller_context(scenario, broker, state, join, stop)
+    network, tariff, history = load_history(context.scenario)
     chosen = known("cluster", clusters or list(network.clusters), list(network.clusters))
-    equipment = load_equipment(None if join else stage.scenario, network)
+    equipment = load_equipment(None if join else context.scenario, network)
     members = [network.sites[site] for cluster in chosen for site in network.clusters[cluster]]
     simulated = sum(bool(equipment[site.id].simulated(site)) for site in members)
     caveat = (
         f" Simulated devices at {simulated} of {count(len(members), 'site')}." if simulated else ""
     )
-    store, kits = open_store(state_folder(stage.state, network)), []
+    store, setups = open_store(state_folder(context.state, network)), []
     say = without_repeats(typer.echo)
     for cluster in chosen:
-        kits.append(prepare(network, tariff, history, cluster, policy or DEFAULT, notify=say))
+        setups.append(prepare(network, tariff, history, cluster, policy or DEFAULT, notify=say))
         await asyncio.sleep(0.001)  # Lets a signal in.
         if stop.is_set():
             return
-    typer.echo(f"Controlling {some(chosen)} with {kits[0].policy_name}. State: {store.folder}")
+    typer.echo(f"Controlling {some(chosen)} with {setups[0].policy_name}. State: {store.folder}")
     await run_controllers(
-        kits, stage.access, stage.clock, store, stop, lambda line: typer.echo(line + caveat)
+        setups, context.access, context.clock, store, stop, lambda line: typer.echo(line + caveat)
     )
 
 
 async def watchdog(
-    scenario: Path | None, sites: Names, clusters: Names, state: Path | None, stop: asyncio.Event
+    scenario: Path | None,
+    sites: Selection,
+    clusters: Selection,
+    state: Path | None,
+    stop: asyncio.Event,
 ) -> None:
     network = load_network(scenario)
     chosen = chosen_sites(scenario, network, sites, clusters)
@@ -120,15 +124,15 @@ async def watchdog(
         await run_watchdog(watches, stop)
 
 
-async def _stage(
+async def _controller_context(
     scenario: Path | None,
     broker: str | None,
     state: Path | None,
     join: Path | None,
     stop: asyncio.Event,
-) -> _Stage:
+) -> _ControllerContext:
     if broker and not join:
-        return _Stage(scenario, BrokerAccess.resolve(broker), Clock(), state)
+        return _ControllerContext(scenario, BrokerAccess.resolve(broker), Clock(), state)
     if broker or not join:
         raise InputError("give either --broker URL, such as mqtt://127.0.0.1, or --join RUN_DIR.")
     from enaam.lab.run.join import join as join_run
@@ -137,7 +141,7 @@ async def _stage(
     if scenario and not _same_file(scenario, run.scenario_path):
         raise InputError(f"{scenario} is not the scenario of the run in {join}. Leave it out.")
     access = BrokerAccess.resolve(run.broker_url)
-    return _Stage(run.scenario_path, access, run.clock, state or run.state_folder)
+    return _ControllerContext(run.scenario_path, access, run.clock, state or run.state_folder)
 
 
 def _same_file(one: Path, other: Path | None) -> bool:
@@ -159,16 +163,20 @@ def _simulator(scenario: Path | None, clock: Clock) -> Simulate:
     return simulate
 
 
-def _introduce(rigs: Sequence[Rig], network: Network, equipment: Mapping[str, Equipment]) -> None:
+def _introduce(
+    all_equipped: Sequence[EquippedSite], network: Network, equipment: Mapping[str, Equipment]
+) -> None:
     """One line for each group of sites that run alike."""
     groups: dict[str, list[str]] = {}
-    for rig in rigs:
-        own = equipment[rig.site]
+    for equipped in all_equipped:
+        own = equipment[equipped.site]
         drivers = ", ".join(f"{kind}: {choice.driver}" for kind, choice in own.drivers.items())
-        mode = "in shadow mode, which writes to no device" if rig.shadow else "under LIVE control"
+        mode = (
+            "in shadow mode, which writes to no device" if equipped.shadow else "under LIVE control"
+        )
         text = f"{mode} ({drivers})" if drivers else "on simulated devices"
-        if drivers and (simulated := own.simulated(network.sites[rig.site])):
+        if drivers and (simulated := own.simulated(network.sites[equipped.site])):
             text += f"; simulated: {', '.join(simulated)}"
-        groups.setdefault(text, []).append(rig.site)
+        groups.setdefault(text, []).append(equipped.site)
     for text, sites in groups.items():
         typer.echo(f"Running {some(sites)} {text}.")

@@ -10,7 +10,7 @@ from enaam.model.timing import Timing
 _ID_OFFSET = 10**6
 
 
-def meddle(delivery: Delivery, timing: Timing, random: Random) -> tuple[float, Delivery]:
+def spoil(delivery: Delivery, timing: Timing, random: Random) -> tuple[float, Delivery]:
     """A bad copy of a command, and how long after it to deliver that. Zero is just before it."""
     if random.random() < 0.5:
         return timing.step_s * random.choice((0.1, 1, 1.5, 8)) * random.uniform(0.1, 1), delivery

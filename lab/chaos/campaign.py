@@ -13,9 +13,9 @@ from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
-from enaam.controller.setup import Kit
+from enaam.controller.setup import ControllerSetup
 from enaam.lab.chaos.checker import Violation, judge
-from enaam.lab.chaos.harness import Rig
+from enaam.lab.chaos.harness import Harness
 from enaam.lab.chaos.mix import random_faults
 from enaam.lab.chaos.networks import first_steps, run_steps, small_network
 from enaam.lab.faults.file import STANDBY_SUFFIX, Fault
@@ -55,19 +55,21 @@ class Campaign:
 
     def play(self, seed: int) -> Outcome:
         trial, random = self.trial(seed), Random(f"rigging/{seed}")
-        kits = self._given[1] if self.scenario else trial.kits()
+        setups = self._given[1] if self.scenario else trial.setups()
         # Slow devices stay within the patience of a guest, which is a hundredth of a step.
         device_s = random.choice((0, 0, trial.scenario.network.timing.step_s / 600))
-        rig = Rig(trial, kits, device_s, meddling=random.choice((0, 0.1, 0.5)))
+        harness = Harness(trial, setups, device_s, spoilt_share=random.choice((0, 0.1, 0.5)))
         try:
             with _logged_errors() as errors:
-                violations, exercised = judge(rig.run(), Rig(replace(trial, faults=()), kits).run)
+                violations, exercised = judge(
+                    harness.run(), Harness(replace(trial, faults=()), setups).run
+                )
         except InputError:
             raise
         except Exception:
             violations, exercised = [], Counter()
             errors.append(traceback.format_exc(limit=-3).strip())
-        minute = (rig.books.time_s - trial.start_s) / 60
+        minute = (harness.recorder.time_s - trial.start_s) / 60
         violations += [Violation("An error", minute, text) for text in errors[:1]]
         return Outcome(seed, trial.faults, violations, exercised)
 
@@ -81,7 +83,7 @@ class Campaign:
                     yield from pool.map(_play, seeds[first : first + jobs * _BATCH])
 
     @cached_property
-    def _given(self) -> tuple[Scenario, Mapping[str, Kit]]:
+    def _given(self) -> tuple[Scenario, Mapping[str, ControllerSetup]]:
         """The user's scenario and its trained controllers, which every seed shares."""
         whole = load_scenario(self.scenario)
         scenario, needed = first_steps(whole), run_steps(whole.network.timing)
@@ -90,7 +92,7 @@ class Campaign:
                 f"{self.scenario}: chaos needs {needed} steps, and the run has "
                 f"{len(scenario.run)}. Raise days."
             )
-        return scenario, Trial(scenario, self.policy).kits()
+        return scenario, Trial(scenario, self.policy).setups()
 
 
 @contextmanager

@@ -59,7 +59,7 @@ class _Checker(Timeline):
     def __init__(self, record: Record) -> None:
         super().__init__(record)
         self.exercised: Counter[str] = Counter()
-        self._lease_s = 2 * self.timing.slot_s
+        self._command_life_s = 2 * self.timing.slot_s
 
     def hosts_are_awake(self) -> _Found:
         for site, spans in self.asleep.items():
@@ -94,7 +94,7 @@ class _Checker(Timeline):
                 ("energy", self.floors[site], "holding a battery floor"),
             ):
                 for begin_s, end_s, _ in spans:
-                    limit_s = self.last_command_s(role, site, end_s) + self._lease_s
+                    limit_s = self.last_command_s(role, site, end_s) + self._command_life_s
                     if end_s > limit_s + _ROUNDING_S:
                         yield max(begin_s, limit_s), f"{site} is {state} with no recent command"
             yield from self._vms_follow_load(site)
@@ -120,7 +120,7 @@ class _Checker(Timeline):
             for time_s, method, arguments in self.record.calls[name]:
                 if method == "run_vms" and arguments[0].count < site.server.min_vms:
                     yield time_s, f"{name} was set to {arguments[0].count} VMs"
-                if method == "hold" and 0 < arguments[0] < reserve_wh:
+                if method == "keep_floor" and 0 < arguments[0] < reserve_wh:
                     yield time_s, f"{name} was given a floor under its reserve"
             before_wh = battery.initial * battery.capacity_wh
             for time_s, rows in self.record.steps:
@@ -163,7 +163,7 @@ class _Checker(Timeline):
         # A clock that is behind may read a step's load only after the next step is fixed.
         for index, (time_s, rows) in enumerate(steps[3:] if server.present else (), 3):
             since_s = time_s - self.timing.step_s / 10
-            if self.last_command_s("hypervisor", site, time_s) + self._lease_s > since_s:
+            if self.last_command_s("hypervisor", site, time_s) + self._command_life_s > since_s:
                 continue
             if rows[site].radio == "down" or overlapping(stopped, steps[index - 1][0], time_s):
                 continue
@@ -200,7 +200,9 @@ class _Checker(Timeline):
         return any(
             (min(a.body[key], capacity_wh) if role == "energy" else a.body.get(key)) == value
             for a in self.arrivals[role, site]
-            if not a.flaw and time_s - self._lease_s <= a.time_s <= time_s and a.key >= newest
+            if not a.flaw
+            and time_s - self._command_life_s <= a.time_s <= time_s
+            and a.key >= newest
         )
 
 

@@ -7,36 +7,36 @@ from random import Random
 from typing import Any
 
 from enaam.broker.bus import Bus, Delivery, Handler, Unsubscribe
-from enaam.controller.setup import Kit
-from enaam.lab.actors import Cast
-from enaam.lab.chaos.bad_commands import meddle
+from enaam.controller.setup import ControllerSetup
+from enaam.lab.actors import ActorFactory
+from enaam.lab.chaos.bad_commands import spoil
 from enaam.lab.chaos.record import DeviceCall, Packet, Record
-from enaam.lab.faults.file import Part
+from enaam.lab.faults.file import ActorId
 from enaam.lab.simulate import Simulation
-from enaam.lab.trial import Books, Trial
+from enaam.lab.trial import Recorder, Trial
 from enaam.runtime.actor import Actor
 from enaam.runtime.clock import VirtualClock, run_virtual
 
 
-class Rig(Simulation):
+class Harness(Simulation):
     """A device takes up to `device_s` to act and again to answer, so faults strike in mid-call.
 
-    A share `meddling` of the commands that arrive come with a spoilt or replayed copy.
+    A share `spoilt_share` of the commands that arrive come with a spoilt or replayed copy.
     `actors` has the latest life of each part.
     """
 
     def __init__(
         self,
         trial: Trial,
-        kits: Mapping[str, Kit] | None = None,
+        setups: Mapping[str, ControllerSetup] | None = None,
         device_s: float = 0.0,
-        meddling: float = 0.0,
+        spoilt_share: float = 0.0,
     ) -> None:
-        super().__init__(Books(trial, None), kits or trial.kits())
+        super().__init__(Recorder(trial, None), setups or trial.setups())
         self.record = Record(trial.scenario.network, trial.faults)
         self.actors: dict[str, Actor] = {}
         self._device_s = device_s
-        self._meddling = meddling
+        self._spoilt_share = spoilt_share
         self._random = Random(f"rig/{trial.seed}")
         self._listeners: dict[str, Handler] = {}
 
@@ -44,21 +44,21 @@ class Rig(Simulation):
         run_virtual(self.play(self.note_step))
         return self.record
 
-    def note_step(self, books: Books) -> None:
+    def note_step(self, recorder: Recorder) -> None:
         steps = self.record.steps
-        steps.append((books.plant.latch_s(len(steps)), {row.site: row for row in books.rows}))
+        steps.append((recorder.plant.latch_s(len(steps)), {row.site: row for row in recorder.rows}))
 
-    def cast(self, clock: VirtualClock) -> Cast:
-        plain, self.clock = super().cast(clock), clock
+    def factory(self, clock: VirtualClock) -> ActorFactory:
+        plain, self.clock = super().factory(clock), clock
 
         async def call(method: str, site: str, *arguments: Any) -> Any:
-            await self._dawdle()
+            await self._device_delay()
             self.record.calls[site].append(DeviceCall(clock.now(), method, arguments))
             answer = await plain.call(method, site, *arguments)
-            await self._dawdle()
+            await self._device_delay()
             return answer
 
-        return _TappedCast(**{**vars(plain), "call": call}, rig=self)
+        return _TappedFactory(**{**vars(plain), "call": call}, harness=self)
 
     def deliver(self, name: str, delivery: Delivery) -> None:
         """Hand a command to an agent, if it is alive."""
@@ -70,8 +70,8 @@ class Rig(Simulation):
         def arrive(delivery: Delivery) -> None:
             if self._listeners.get(name) is not handler:
                 return
-            if self._random.random() < self._meddling:
-                delay_s, copy = meddle(delivery, self.record.network.timing, self._random)
+            if self._random.random() < self._spoilt_share:
+                delay_s, copy = spoil(delivery, self.record.network.timing, self._random)
                 if delay_s:
                     asyncio.get_running_loop().call_later(delay_s, self.deliver, name, copy)
                 else:
@@ -87,7 +87,7 @@ class Rig(Simulation):
         unsubscribe = bus.subscribe(topic, arrive)
         return stop
 
-    async def _dawdle(self) -> None:
+    async def _device_delay(self) -> None:
         if self._device_s:
             await asyncio.sleep(self._device_s * self._random.random())
 
@@ -96,25 +96,27 @@ class Rig(Simulation):
 class _Tap:
     """It sits between an agent and its faulty link, and so sees what the agent says and hears."""
 
-    rig: Rig
+    harness: Harness
     name: str
     bus: Bus
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
-        self.rig.record.sent[self.name].append(Packet(self.rig.clock.now(), topic, payload, retain))
+        self.harness.record.sent[self.name].append(
+            Packet(self.harness.clock.now(), topic, payload, retain)
+        )
         self.bus.publish(topic, payload, retain=retain)
 
     def subscribe(self, topic_filter: str, handler: Handler) -> Unsubscribe:
         if topic_filter.split("/")[3] == "control":
-            return self.rig.take_commands(self.bus, self.name, topic_filter, handler)
+            return self.harness.take_commands(self.bus, self.name, topic_filter, handler)
         return self.bus.subscribe(topic_filter, handler)
 
 
 @dataclass(frozen=True, kw_only=True)
-class _TappedCast(Cast):
-    rig: Rig
+class _TappedFactory(ActorFactory):
+    harness: Harness
 
-    def build(self, part: Part) -> Actor:
-        actor = self.rig.actors[str(part)] = super().build(part)
-        actor.world = replace(actor.world, bus=_Tap(self.rig, str(part), actor.world.bus))
+    def build(self, part: ActorId) -> Actor:
+        actor = self.harness.actors[str(part)] = super().build(part)
+        actor.env = replace(actor.env, bus=_Tap(self.harness, str(part), actor.env.bus))
         return actor

@@ -6,19 +6,19 @@ from random import Random
 from typing import Any, get_args
 
 from enaam.lab.chaos.networks import FAULT_STEPS
-from enaam.lab.faults.file import Fault, Kind, Part
+from enaam.lab.faults.file import ActorId, Fault, FaultKind
 from enaam.model.timing import Timing
 
-_RISKIEST: tuple[Kind, ...] = ("kill", "kill", "partition", "delay", "pause", "site-down")
-_KINDS: tuple[Kind, ...] = get_args(Kind) + _RISKIEST
+_RISKIEST: tuple[FaultKind, ...] = ("kill", "kill", "partition", "delay", "pause", "site-down")
+_KINDS: tuple[FaultKind, ...] = get_args(FaultKind) + _RISKIEST
 
 
-def random_faults(seed: int, timing: Timing, parts: Sequence[Part]) -> tuple[Fault, ...]:
+def random_faults(seed: int, timing: Timing, parts: Sequence[ActorId]) -> tuple[Fault, ...]:
     return _Mixer(Random(f"faults/{seed}"), timing, parts).mix()
 
 
 class _Mixer:
-    def __init__(self, random: Random, timing: Timing, parts: Sequence[Part]) -> None:
+    def __init__(self, random: Random, timing: Timing, parts: Sequence[ActorId]) -> None:
         self._random = random
         self._timing = timing
         self._controllers = [part.id for part in parts if part.role == "controller"]
@@ -57,7 +57,7 @@ class _Mixer:
         return faults
 
     def _fault(
-        self, kind: Kind, begin_s: float, end_s: float | None = None, target: str | None = None
+        self, kind: FaultKind, begin_s: float, end_s: float | None = None, target: str | None = None
     ) -> list[Fault]:
         random, step_s = self._random, self._timing.step_s
         keys: dict[str, Any] = {"kind": kind, "target": target or self._target(kind)}
@@ -79,7 +79,7 @@ class _Mixer:
         minutes = round((min(end_s, self._end_s) - begin_s) / 60, 4)
         return [Fault(at_minutes=round(begin_s / 60, 4), for_minutes=minutes, **keys)]
 
-    def _target(self, kind: Kind) -> str:
+    def _target(self, kind: FaultKind) -> str:
         random = self._random
         site = "*" if random.random() < 0.15 else random.choice(self._sites)
         if kind in ("site-down", "grid-outage"):

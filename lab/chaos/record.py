@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from enaam.lab.faults.file import Fault
-from enaam.lab.plant.hardware import Row
+from enaam.lab.plant.hardware import LedgerRow
 from enaam.scenario.network import Network
 
 
@@ -32,7 +32,7 @@ class Record:
 
     network: Network
     faults: Sequence[Fault]
-    steps: list[tuple[float, dict[str, Row]]] = field(default_factory=list)
+    steps: list[tuple[float, dict[str, LedgerRow]]] = field(default_factory=list)
     calls: defaultdict[str, list[DeviceCall]] = field(default_factory=lambda: defaultdict(list))
     commands: defaultdict[str, list[Packet]] = field(default_factory=lambda: defaultdict(list))
     sent: defaultdict[str, list[Packet]] = field(default_factory=lambda: defaultdict(list))

@@ -41,7 +41,7 @@ class Timeline:
         sites = self.network.sites
         self.asleep = {site: self._timers(site, "sleep", "wake") for site in sites}
         self.saving = {site: self._timers(site, "save_power", "wake") for site in sites}
-        self.floors = {site: self._timers(site, "hold") for site in sites}
+        self.floors = {site: self._timers(site, "keep_floor") for site in sites}
         self.down = {site: self._down(site) for site in sites}
         self.arrivals = {(r, s): list(self._arrivals(r, s)) for s in sites for r in AGENTS}
         self.reports = {(r, s): list(self._reports(r, s)) for s in sites for r in AGENTS}

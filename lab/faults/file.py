@@ -17,17 +17,17 @@ from enaam.scenario.network import Network
 MAX_FILE_BYTES = 2**20
 STANDBY_SUFFIX = "-standby"
 
-Kind = Literal[
+FaultKind = Literal[
     "kill", "pause", "delay", "drop", "duplicate", "partition", "skew", "site-down", "grid-outage"
 ]
-_OPTIONS: dict[str, tuple[Kind, ...]] = {
+_OPTIONS: dict[str, tuple[FaultKind, ...]] = {
     "seconds": ("delay", "skew"),
     "share": ("delay", "drop", "duplicate"),
     "direction": ("delay", "drop", "duplicate", "partition"),
 }
 
 
-class Part(NamedTuple):
+class ActorId(NamedTuple):
     """An agent, as `bs:SITE`, or a controller, as `controller:ID`."""
 
     role: str
@@ -42,7 +42,7 @@ class Fault(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, strict=True)
 
-    kind: Kind
+    kind: FaultKind
     target: str = Field(max_length=100)
     at_minutes: float = Field(ge=0, le=1e7)
     for_minutes: float | None = Field(None, gt=0, le=1e7)
@@ -69,20 +69,22 @@ class Fault(BaseModel):
         begin_s = start_s + 60 * self.at_minutes
         return begin_s, begin_s + 60 * (self.for_minutes or math.inf)
 
-    def names(self, part: Part) -> bool:
+    def names(self, part: ActorId) -> bool:
         role, _, name = self.target.partition(":")
         whole_site = role == "site" and part.role in ROLES
         return (role == part.role or whole_site) and name in ("*", part.id)
 
-    def ends(self, part: Part) -> bool:
+    def ends(self, part: ActorId) -> bool:
         """Whether the part is dead while this fault lasts. A site that is down has no agents."""
         return self.kind in ("kill", "site-down") and self.names(part)
 
 
-def parts_of(network: Network, standby: bool = False) -> list[Part]:
+def parts_of(network: Network, standby: bool = False) -> list[ActorId]:
     suffixes = ("", STANDBY_SUFFIX) if standby else ("",)
-    controllers = [Part("controller", c + suffix) for c in network.clusters for suffix in suffixes]
-    return controllers + [Part(role, site) for site in network.sites for role in ROLES]
+    controllers = [
+        ActorId("controller", c + suffix) for c in network.clusters for suffix in suffixes
+    ]
+    return controllers + [ActorId(role, site) for site in network.sites for role in ROLES]
 
 
 def active(faults: Iterable[Fault], start_s: float, time_s: float) -> list[Fault]:
@@ -94,7 +96,7 @@ def change_times_s(faults: Iterable[Fault], start_s: float) -> list[float]:
     return sorted({t for fault in faults for t in fault.span_s(start_s) if math.isfinite(t)})
 
 
-def load_faults(path: Path, parts: Sequence[Part], minutes: float) -> tuple[Fault, ...]:
+def load_faults(path: Path, parts: Sequence[ActorId], minutes: float) -> tuple[Fault, ...]:
     """Read a fault file for a run of these parts and this length."""
     faults = []
     controllers = {str(part) for part in parts if part.role == "controller"}

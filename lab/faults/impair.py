@@ -8,7 +8,7 @@ from random import Random
 from typing import Any, TypeVar
 
 from enaam.broker.bus import Bus, Delivery, Handler, Unsubscribe
-from enaam.lab.faults.file import Fault, Part, active
+from enaam.lab.faults.file import ActorId, Fault, active
 from enaam.runtime.clock import Clock
 
 T = TypeVar("T")
@@ -17,7 +17,7 @@ _ON_MESSAGES = ("delay", "drop", "duplicate", "partition")
 
 
 def impaired(
-    part: Part, faults: Sequence[Fault], bus: Bus, clock: Clock, start_s: float, random: Random
+    part: ActorId, faults: Sequence[Fault], bus: Bus, clock: Clock, start_s: float, random: Random
 ) -> tuple[Bus, Clock]:
     """The bus and the clock as `part` sees them under these faults."""
     on_link = [

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from enaam.agents.devices import EnergyReading, RadioReading, ServerReading
-from enaam.lab.faults.file import Fault, Part
+from enaam.lab.faults.file import ActorId, Fault
 from enaam.lab.run.pace import LATCH_SHARE
 from enaam.model.battery import Flows
 from enaam.model.radio import RadioState
@@ -19,7 +19,7 @@ from enaam.model.site import Site
 from enaam.scenario.scenario import Scenario
 
 
-class Row(NamedTuple):
+class LedgerRow(NamedTuple):
     """One site in one step. The fields are the ledger's columns."""
 
     site: str
@@ -80,7 +80,7 @@ class Plant:
         self,
         scenario: Scenario,
         faults: Sequence[Fault] = (),
-        on_step: Callable[[float, list[Row]], None] | None = None,
+        on_step: Callable[[float, list[LedgerRow]], None] | None = None,
         loop_from_s: float | None = None,
     ) -> None:
         self._scenario = scenario
@@ -91,7 +91,7 @@ class Plant:
         self._end = len(scenario.run) if loop_from_s is None else math.inf
         self._hardware = {s.id: self._build(s, faults) for s in self._network.sites.values()}
         self._ended = self._history_rows() if loop_from_s is None else {}
-        self._playing: dict[str, Row] | None = None
+        self._playing: dict[str, LedgerRow] | None = None
         # A site whose clock is ahead reads just before the step ends, and must get that step.
         ahead_s = max([0.0, *(fault.seconds for fault in faults if fault.kind == "skew")])
         self._early_s = min(ahead_s, self._timing.clock_error_s) + 0.002
@@ -150,7 +150,7 @@ class Plant:
             row.battery_wh, powers_w[0], powers_w[1], powers_w[2], hardware.grid_ok(now_s)
         )
 
-    def hold(self, site: str, now_s: float, floor_wh: float, until_s: float) -> None:
+    def keep_floor(self, site: str, now_s: float, floor_wh: float, until_s: float) -> None:
         hardware = self._at(site, now_s)
         hardware.floor_wh, hardware.floor_s = floor_wh, until_s
 
@@ -174,7 +174,7 @@ class Plant:
         self.late_changes += changed and self._playing is not None
 
     def _build(self, site: Site, faults: Sequence[Fault]) -> _Hardware:
-        mine = [fault for fault in faults if fault.names(Part("bs", site.id))]
+        mine = [fault for fault in faults if fault.names(ActorId("bs", site.id))]
         down_s, outages_s = (
             [fault.span_s(self._timing.origin_s) for fault in mine if fault.kind == kind]
             for kind in ("site-down", "grid-outage")
@@ -182,7 +182,7 @@ class Plant:
         stored_wh = site.battery.initial * site.battery.capacity_wh
         return _Hardware(site, down_s, outages_s, stored_wh, _all_on(site), site.server.max_vms)
 
-    def _history_rows(self) -> dict[str, Row]:
+    def _history_rows(self) -> dict[str, LedgerRow]:
         """The step before the start, as an unmanaged network would have measured it."""
         history, hours, rows = self._scenario.history, self._timing.step_h, {}
         last = zip(history.load[-1:].flat, history.solar_w[-1:].flat, strict=True)
@@ -195,7 +195,7 @@ class Plant:
                 )
         return rows
 
-    def _settle(self, step: int, time_s: float) -> list[Row]:
+    def _settle(self, step: int, time_s: float) -> list[LedgerRow]:
         run, everything = self._scenario.run, list(self._hardware.values())
         offered, solar_w = (trace[step % len(run)].tolist() for trace in (run.load, run.solar_w))
         down = {hardware.site.id for hardware in everything if hardware.broken(time_s)}
@@ -214,7 +214,7 @@ class Plant:
 
     def _play_all(
         self, time_s: float, down: set[str], offered: list[float], solar_w: list[float]
-    ) -> list[tuple[Row, Flows]]:
+    ) -> list[tuple[LedgerRow, Flows]]:
         handed = {site: hardware.handed_to(time_s) for site, hardware in self._hardware.items()}
         arriving = {site: 0.0 for site, host in handed.items() if not host and site not in down}
         hosts = []
@@ -247,7 +247,7 @@ class Plant:
         offered: float,
         carried: float,
         solar_wh: float,
-    ) -> tuple[Row, Flows]:
+    ) -> tuple[LedgerRow, Flows]:
         site, server, hours = hardware.site, hardware.site.server, self._timing.step_h
         vms, served, consumed_wh = Vms(), 0.0, 0.0
         if radio != "down":
@@ -266,4 +266,4 @@ class Plant:
             hardware.stored_wh, solar_wh - consumed_wh, hours, floor_wh, hardware.grid_ok(time_s)
         )
         energy_wh = (consumed_wh, solar_wh, flows.grid_wh, flows.spilled_wh, flows.stored_wh)
-        return Row(site.id, radio, host, offered, carried, vms, served, *energy_wh), flows
+        return LedgerRow(site.id, radio, host, offered, carried, vms, served, *energy_wh), flows

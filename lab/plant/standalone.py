@@ -8,7 +8,7 @@ from enaam.agents.site import Devices
 from enaam.lab.plant.hardware import Plant
 from enaam.lab.plant.wiring import direct, wire
 from enaam.runtime.clock import Clock
-from enaam.runtime.process import call_apart
+from enaam.runtime.process import call_in_child
 from enaam.scenario.scenario import Scenario
 
 
@@ -20,7 +20,7 @@ def simulated_devices(
     This plant sees only the sites of its own process, so it carries no guests from another.
     """
     # Reading the traces loads pandas, which must not stay in a site's process.
-    scenario: Scenario = call_apart("enaam.scenario.loading.load:load_scenario", scenario_path)
+    scenario: Scenario = call_in_child("enaam.scenario.loading.load:load_scenario", scenario_path)
     per_day = round(86_400 / scenario.network.timing.step_s)
     run, whole = scenario.run, len(scenario.run) // per_day * per_day or None
     run = replace(run, load=run.load[:whole], solar_w=run.solar_w[:whole])

@@ -58,11 +58,11 @@ class _Energy(_Device):
         reading: EnergyReading = await self._call("read_energy", self._site)
         return reading
 
-    async def hold(self, floor_wh: float, until_s: float) -> None:
-        await self._call("hold", self._site, floor_wh, self._true_s(until_s))
+    async def keep_floor(self, floor_wh: float, until_s: float) -> None:
+        await self._call("keep_floor", self._site, floor_wh, self._true_s(until_s))
 
     async def self_use(self) -> None:
-        await self._call("hold", self._site, 0.0, 0.0)
+        await self._call("keep_floor", self._site, 0.0, 0.0)
 
 
 class _Server(_Device):

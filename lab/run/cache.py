@@ -12,27 +12,27 @@ from typing import TYPE_CHECKING
 from enaam.scenario.network import Network
 
 if TYPE_CHECKING:
-    from enaam.controller.setup import Kit
+    from enaam.controller.setup import ControllerSetup
 
 
 @dataclass(frozen=True)
-class Shelf(Mapping[str, "Kit"]):
+class SetupCache(Mapping[str, "ControllerSetup"]):
     """By cluster. The kits share `network`, which no file repeats."""
 
     folder: Path
     network: Network
 
-    def put(self, kit: "Kit") -> None:
+    def put(self, setup: "ControllerSetup") -> None:
         network = self.network
 
         class Pickler(pickle.Pickler):
             def persistent_id(self, value: object) -> str | None:
                 return "network" if value is network else None
 
-        with self._path(kit.cluster.id).open("wb") as file:
-            Pickler(file).dump(kit)
+        with self._path(setup.cluster.id).open("wb") as file:
+            Pickler(file).dump(setup)
 
-    def __getitem__(self, cluster: str) -> "Kit":
+    def __getitem__(self, cluster: str) -> "ControllerSetup":
         network = self.network
 
         class Unpickler(pickle.Unpickler):
@@ -42,8 +42,8 @@ class Shelf(Mapping[str, "Kit"]):
         if cluster not in network.clusters:
             raise KeyError(cluster)
         with self._path(cluster).open("rb") as file:
-            kit: Kit = Unpickler(file).load()
-        return kit
+            setup: ControllerSetup = Unpickler(file).load()
+        return setup
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.network.clusters)

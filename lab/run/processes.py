@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from random import Random
 
-from enaam.lab.faults.file import Fault, Part
+from enaam.lab.faults.file import ActorId, Fault
 from enaam.lab.run.pace import PacedClock
 from enaam.runtime.supervisor import Backoff
 from enaam.scenario.network import Network
@@ -27,8 +27,8 @@ _ONE_HEAP = {"MALLOC_ARENA_MAX": "1"}
 
 
 def place(
-    parts: Sequence[Part], faults: Sequence[Fault], network: Network
-) -> list[tuple[Part, ...]]:
+    parts: Sequence[ActorId], faults: Sequence[Fault], network: Network
+) -> list[tuple[ActorId, ...]]:
     """Parts share a process only if the same faults name them. Controllers never join sites."""
     controllers = [part for part in parts if part.role == "controller"]
     few = len(controllers) <= MAX_CONTROLLER_PROCESSES
@@ -38,7 +38,7 @@ def place(
     turn = {part.id: (n * lanes % len(controllers), n) for n, part in enumerate(controllers)}
     agents = [part for part in parts if part.role != "controller"]
     agents.sort(key=lambda part: turn[network.cluster_of[part.id]])
-    groups: defaultdict[object, list[Part]] = defaultdict(list)
+    groups: defaultdict[object, list[ActorId]] = defaultdict(list)
     for part in controllers + agents:
         named = tuple(fault.kind != "grid-outage" and fault.names(part) for fault in faults)
         groups[lane.get(part), named].append(part)
@@ -49,7 +49,7 @@ class Process:
     """A worker that is kept alive. After a death its successor loads at once, and then waits."""
 
     def __init__(
-        self, parts: tuple[Part, ...], job: Path, log: Path, notify: Callable[[str], None]
+        self, parts: tuple[ActorId, ...], job: Path, log: Path, notify: Callable[[str], None]
     ) -> None:
         self.parts = parts
         self.ready = asyncio.Event()

@@ -19,16 +19,16 @@ from enaam.agents.base import commission
 from enaam.broker.client.access import Address, BrokerAccess, login_from
 from enaam.broker.client.mqtt import MqttBus, check_reachable
 from enaam.broker.server.embedded import EmbeddedBroker
-from enaam.lab.faults.file import Fault, Part, active, change_times_s
+from enaam.lab.faults.file import ActorId, Fault, active, change_times_s
 from enaam.lab.faults.proxy import Proxy
 from enaam.lab.plant import remote
-from enaam.lab.run.cache import Shelf
+from enaam.lab.run.cache import SetupCache
 from enaam.lab.run.join import CONTROLLER_STATE, RUNNING
 from enaam.lab.run.pace import PacedClock
 from enaam.lab.run.processes import Process, place
 from enaam.lab.run.worker import Job
 from enaam.lab.simulate import Watcher
-from enaam.lab.trial import Books, Status, Trial
+from enaam.lab.trial import Recorder, RunStatus, Trial
 from enaam.protocols.codec import encode
 from enaam.protocols.messages import FaultNotice
 from enaam.protocols.topics import Topics
@@ -43,7 +43,7 @@ STATE_BYTES_PER_SITE = 20_000
 
 
 @dataclass(frozen=True)
-class Setting:
+class RunOptions:
     """Without `broker_url`, the embedded broker listens on `port`."""
 
     out: Path
@@ -56,7 +56,7 @@ class Setting:
 class Run(AsyncExitStack):
     """Call `open`, which finds the broker, then `fit` and `play`. Leaving stops every process."""
 
-    def __init__(self, trial: Trial, setting: Setting, notify: Callable[[str], None]) -> None:
+    def __init__(self, trial: Trial, setting: RunOptions, notify: Callable[[str], None]) -> None:
         super().__init__()
         self.trial = trial
         self.setting = setting
@@ -82,25 +82,25 @@ class Run(AsyncExitStack):
 
     def fit(self) -> None:
         self._private = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="enaam-")))
-        shelf = Shelf(self._private, self.trial.scenario.network)
-        for kit in self.trial.fit(self._notify):
-            shelf.put(kit)
+        cache = SetupCache(self._private, self.trial.scenario.network)
+        for setup in self.trial.fit(self._notify):
+            cache.put(setup)
 
     async def play(self, watch: Watcher) -> dict[str, Any]:
         """Returns the run's summary. Cancelling it leaves a valid partial result."""
         broker = "embedded" if self._embedded else self.access.url
-        books = Books(
+        recorder = Recorder(
             self.trial, self.setting.out, command="run", speed=self.setting.speed, broker=broker
         )
-        status: Status = "failed"
+        status: RunStatus = "failed"
         try:
-            await self._prepare(books)
-            status = await self._perform(books, watch)
+            await self._prepare(recorder)
+            status = await self._perform(recorder, watch)
         except asyncio.CancelledError:
             status = "stopped"
         finally:
             self._running.unlink(missing_ok=True)
-            summary = books.close(status)
+            summary = recorder.close(status)
         self._tell_of_crashes()
         return summary
 
@@ -115,11 +115,13 @@ class Run(AsyncExitStack):
     def _running(self) -> Path:
         return self.setting.out / RUNNING
 
-    async def _prepare(self, books: Books) -> None:
+    async def _prepare(self, recorder: Recorder) -> None:
         store = FileStore(self._site_state_folder(), durable=False)
         for site in self.trial.scenario.network.sites:
             commission(store, site)
-        self.callback((await remote.serve(books.plant, self.clock, self._private / "plant")).close)
+        self.callback(
+            (await remote.serve(recorder.plant, self.clock, self._private / "plant")).close
+        )
         self._bus = await self.enter_async_context(MqttBus(self.access, "run", max_retry_s=0.2))
         trial = self.trial
         for number, parts in enumerate(place(trial.parts(), trial.faults, trial.scenario.network)):
@@ -169,7 +171,7 @@ class Run(AsyncExitStack):
         plain = not self.access.tls and len(self.access.addresses) == 1
         return (cut or fault.kind == "delay") and whole and plain
 
-    async def _perform(self, books: Books, watch: Watcher) -> Status:
+    async def _perform(self, recorder: Recorder, watch: Watcher) -> RunStatus:
         try:
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(p.keep_alive(self._advertise)) for p in self._processes]
@@ -181,19 +183,21 @@ class Run(AsyncExitStack):
                     time.time() + 1.0 + len(self.trial.scenario.network.sites) / 500
                 )
                 tasks.append(group.create_task(self._direct()))
-                status = await self._keep_books(books, watch)
+                status = await self._record_steps(recorder, watch)
                 for task in tasks:
                     task.cancel()
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
         return status
 
-    async def _keep_books(self, books: Books, watch: Watcher) -> Status:
+    async def _record_steps(self, recorder: Recorder, watch: Watcher) -> RunStatus:
         for step in range(len(self.trial.scenario.run)):
-            await self.clock.sleep_until(books.plant.latch_s(step))
-            books.plant.advance(self.clock.now())
-            self._bus.publish(self._topics.run("progress"), encode(books.progress()), retain=True)
-            if watch(books):
+            await self.clock.sleep_until(recorder.plant.latch_s(step))
+            recorder.plant.advance(self.clock.now())
+            self._bus.publish(
+                self._topics.run("progress"), encode(recorder.progress()), retain=True
+            )
+            if watch(recorder):
                 return "stopped"
             await self._revive_broker()
         return "finished"
@@ -227,7 +231,7 @@ class Run(AsyncExitStack):
     async def _inflict(self, faults: list[Fault]) -> None:
         self._inflicted = faults
         for process in self._processes:
-            part: Part = process.parts[0]
+            part: ActorId = process.parts[0]
             paused = any(fault.kind == "pause" and fault.names(part) for fault in faults)
             process.direct(self.clock, any(fault.ends(part) for fault in faults), paused)
         for proxy, own in self._proxies.values():

@@ -16,10 +16,10 @@ from random import Random
 
 from enaam.broker.client.access import BrokerAccess
 from enaam.broker.client.mqtt import MqttBus
-from enaam.lab.actors import Cast, cluster_of
-from enaam.lab.faults.file import Fault, Part
+from enaam.lab.actors import ActorFactory, cluster_of
+from enaam.lab.faults.file import ActorId, Fault
 from enaam.lab.plant.remote import RemotePlant
-from enaam.lab.run.cache import Shelf
+from enaam.lab.run.cache import SetupCache
 from enaam.lab.run.pace import PacedClock
 from enaam.protocols.messages import build_schemas
 from enaam.protocols.topics import Topics
@@ -38,7 +38,7 @@ class Job:
     """The kits in `private` can be read only once `plugins` are loaded."""
 
     network: Network
-    parts: tuple[Part, ...]
+    parts: tuple[ActorId, ...]
     faults: tuple[Fault, ...]
     seed: int
     speed: float
@@ -62,7 +62,7 @@ def _cover(job: Job) -> list[str]:
     return [*shared, topics.control("+", "+")]
 
 
-async def work(job: Job, kits: Shelf) -> None:
+async def work(job: Job, setups: SetupCache) -> None:
     orders = asyncio.StreamReader()
     loop = asyncio.get_running_loop()
     if len(job.parts) >= MANY_CONTROLLERS and job.parts[0].role == "controller":
@@ -79,10 +79,12 @@ async def work(job: Job, kits: Shelf) -> None:
             return
         clock = PacedClock(*map(float, line.split()))
         store = FileStore(job.state, durable=False)
-        cast = Cast(job.network, kits, job.faults, job.seed, bus, clock, store, plant.call)
+        factory = ActorFactory(
+            job.network, setups, job.faults, job.seed, bus, clock, store, plant.call
+        )
         async with asyncio.TaskGroup() as group:
             jitter = Random()
-            lives = (supervise(partial(cast.build, part), clock, jitter) for part in job.parts)
+            lives = (supervise(partial(factory.build, part), clock, jitter) for part in job.parts)
             tasks = [group.create_task(life) for life in lives]
             await asyncio.sleep(0)
             collect_seldom()
@@ -96,12 +98,12 @@ def main() -> None:
     job: Job = pickle.loads(Path(sys.argv[1]).read_bytes())
     for spec in job.plugins:
         load_class(spec, object)
-    kits = Shelf(job.private, job.network)
+    setups = SetupCache(job.private, job.network)
     if job.parts[0].role == "controller":
         # Imports are slow, so they are done before the clock starts. A kit brings its own.
         import enaam.controller.agent  # noqa: F401
 
-        kits.get(cluster_of(job.parts[0], job.network))
+        setups.get(cluster_of(job.parts[0], job.network))
     # Likewise the messages' schemas, which are otherwise built in the first round.
     build_schemas()
-    asyncio.run(work(job, kits))
+    asyncio.run(work(job, setups))

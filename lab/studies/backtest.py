@@ -17,8 +17,8 @@ from enaam.scenario.notices import count
 from enaam.scenario.scenario import Scenario
 from enaam.scenario.series import Array
 
-Kind = str | type[Forecaster]
-Quantity = Literal["load", "solar"]
+ForecasterSpec = str | type[Forecaster]
+ForecastQuantity = Literal["load", "solar"]
 
 LEVELS = (0.5, 0.95, 0.995)
 MAX_SITES_TOGETHER = 100
@@ -36,7 +36,7 @@ class Score:
     """
 
     forecaster: str
-    quantity: Quantity
+    quantity: ForecastQuantity
     rmse: tuple[float, ...]
     coverage: dict[float, float]
     fell_back: bool
@@ -45,8 +45,8 @@ class Score:
 
 def backtest(
     scenario: Scenario,
-    forecasters: Sequence[Kind] = NAMES,
-    quantities: Sequence[Quantity] = ("load", "solar"),
+    forecasters: Sequence[ForecasterSpec] = NAMES,
+    quantities: Sequence[ForecastQuantity] = ("load", "solar"),
     *,
     train_share: float = 0.67,
     slots: int = 3,
@@ -74,7 +74,7 @@ def backtest(
 
 
 def score(
-    kind: Kind,
+    kind: ForecasterSpec,
     task: ForecastTask,
     start_s: float,
     values: Array,
@@ -198,7 +198,7 @@ def _slots_to_train(total_slots: int, slots: int, train_share: float) -> int:
     return trained
 
 
-def resolve(kind: Kind) -> Kind:
+def resolve(kind: ForecasterSpec) -> ForecasterSpec:
     """A checked built-in name, or a loaded class."""
     if isinstance(kind, str):
         if ":" in kind:

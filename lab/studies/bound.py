@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 from enaam.controller.policies.plus.costs import menu_of
-from enaam.lab.plant.hardware import Plant, Row
+from enaam.lab.plant.hardware import LedgerRow, Plant
 from enaam.lab.studies.programmes import BatteryRun, RadioStep
-from enaam.lab.trial import Books, Trial
+from enaam.lab.trial import Recorder, Trial
 from enaam.scenario.scenario import Scenario
 from enaam.scenario.series import Array
 
@@ -117,15 +117,15 @@ class _Solver:
         hosts = [self._radios.whole(load[step], prices[step], reward) for step in self._steps()]
         consumed_wh: list[list[float]] = []
 
-        def record(time_s: float, rows: list[Row]) -> None:
+        def record(time_s: float, rows: list[LedgerRow]) -> None:
             consumed_wh.append([row.consumed_wh for row in rows])
 
         self._drive(Plant(self._scenario, (), record), hosts, np.zeros(load.shape))
         self._seconds = math.inf  # What is left is quick, and all would be lost without it.
         floors_wh = self._supply(np.array(consumed_wh))[2]
-        books = Books(Trial(self._scenario, NAME), out, command="compare")
-        self._drive(books.plant, hosts, floors_wh)
-        return dict(books.close("finished")["totals"])
+        recorder = Recorder(Trial(self._scenario, NAME), out, command="compare")
+        self._drive(recorder.plant, hosts, floors_wh)
+        return dict(recorder.close("finished")["totals"])
 
     def _drive(self, plant: Plant, hosts: list[list[int]], floors_wh: Array) -> None:
         sites, sizes = list(self._network.sites.values()), self._radios.sizes
@@ -140,7 +140,7 @@ class _Solver:
                 else:
                     plant.sleep(site.id, time_s, sites[host].id, until_s)
                 plant.run_vms(site.id, time_s, menus[column].enough(carried[column]), False)
-                plant.hold(site.id, time_s, float(floors_wh[step, column]), until_s)
+                plant.keep_floor(site.id, time_s, float(floors_wh[step, column]), until_s)
             plant.advance(plant.latch_s(step))
 
     def _supply(self, consumed_wh: Array) -> tuple[float, Array, Array]:

@@ -50,7 +50,7 @@ def compare(
     for folder, policy in folders.items():
         notify(f"Playing {policy_name(policy)}.")
         trial = Trial(scenario, policy, seed)
-        summary = simulate(trial, out / folder, trial.kits(notify))
+        summary = simulate(trial, out / folder, trial.setups(notify))
         comparison["baseline"] = summary["baseline"]
         run = {"policy": summary["policy"], "folder": folder, "totals": summary["totals"]}
         comparison["runs"].append(run)

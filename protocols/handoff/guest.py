@@ -87,7 +87,7 @@ class Guest:
         self._count = 0
         self._ask_s = 0.0
         self._asked: _Lease | None = None
-        self._held: _Lease | None = None
+        self._current: _Lease | None = None
         self.state = State.AWAKE
         self.order: Order | None = None
         self.urgent = False
@@ -95,7 +95,7 @@ class Guest:
 
     @property
     def host(self) -> str | None:
-        return self._held.host if self._held else None
+        return self._current.host if self._current else None
 
     def obey(self, order: Order | None) -> None:
         self.order, self._ask_s = order, 0.0
@@ -108,12 +108,12 @@ class Guest:
             due_s = min(due_s, self._asked.send_s)
         elif may_sleep and self.host != self.order.host:
             due_s = min(due_s, self._ask_s)
-        if self._held:
-            due_s = min(due_s, self._held.send_s, self._held.until_s)
+        if self._current:
+            due_s = min(due_s, self._current.send_s, self._current.until_s)
         return due_s
 
     def receive(self, answer: Handoff, now_s: float) -> list[GuestEffect]:
-        known = (lease for lease in (self._asked, self._held) if lease)
+        known = (lease for lease in (self._asked, self._current) if lease)
         lease = next((k for k in known if (k.id, k.host) == (answer.lease, answer.host)), None)
         if lease is None:
             return []
@@ -131,7 +131,7 @@ class Guest:
         order = self.order
         if self._asked and not (order and order.host == self._asked.host):
             effects += self._give_up(now_s)
-        if self._held and (order is None or now_s >= self._held.until_s):
+        if self._current and (order is None or now_s >= self._current.until_s):
             effects += self._wake(now_s)
         if order is None:
             return effects
@@ -141,20 +141,20 @@ class Guest:
             self._asked = _Lease(f"{self._boot}-{self._count}", order.host, now_s)
         if self._asked and now_s >= self._asked.send_s:
             effects += self._request(self._asked, now_s)
-        if self._held and now_s >= self._held.send_s:
-            self._held.send_s = now_s + max(self._timing.step_s / 10, self._patience_s)
-            if order.until_s > self._held.until_s:
-                effects.append(self._say("renew", self._held, now_s, order))
+        if self._current and now_s >= self._current.send_s:
+            self._current.send_s = now_s + max(self._timing.step_s / 10, self._patience_s)
+            if order.until_s > self._current.until_s:
+                effects.append(self._say("renew", self._current, now_s, order))
         return effects
 
     def abandon(self) -> None:
         """The radio failed to obey, so it may still rely on any lease: let them all run out."""
-        self.state, self.order, self._asked, self._held = State.AWAKE, None, None, None
+        self.state, self.order, self._asked, self._current = State.AWAKE, None, None, None
 
     def _request(self, asked: _Lease, now_s: float) -> list[GuestEffect]:
         if asked.requests == MAX_REQUESTS:
             self._ask_s = self._timing.step_start(now_s) + self._timing.step_s + self._patience_s
-            return self._give_up(now_s) + (self._wake(now_s) if self._held else [])
+            return self._give_up(now_s) + (self._wake(now_s) if self._current else [])
         asked.send_s = now_s + 1.5 * self._patience_s * 2**asked.requests
         asked.requests += 1
         return [self._say("request", asked, now_s, self.order)]
@@ -170,13 +170,13 @@ class Guest:
         middle_s = until_s + self._timing.clock_error_s - step_s / 2
         lease.send_s = max(middle_s, now_s + self._patience_s)
         effects: list[GuestEffect] = [Sleep(lease.host, until_s)]
-        if lease is self._held:
+        if lease is self._current:
             self._move(Event.RENEWED)
             return effects
         self._move(Event.GRANTED)
-        if self._held:
-            effects.append(self._say("release", self._held, now_s))
-        self._held, self._asked = lease, None
+        if self._current:
+            effects.append(self._say("release", self._current, now_s))
+        self._current, self._asked = lease, None
         return effects
 
     def _give_up(self, now_s: float) -> list[GuestEffect]:
@@ -186,10 +186,10 @@ class Guest:
         return [self._say("release", asked, now_s)]
 
     def _wake(self, now_s: float) -> list[GuestEffect]:
-        assert self._held
+        assert self._current
         self._move(Event.WAKE)
-        held, self._held = self._held, None
-        return [Wake(), self._say("release", held, now_s)]
+        ended, self._current = self._current, None
+        return [Wake(), self._say("release", ended, now_s)]
 
     def _move(self, event: Event) -> None:
         self.state = TRANSITIONS[self.state, event]

@@ -7,9 +7,9 @@ import numpy as np
 
 from enaam.model.errors import InputError
 from enaam.scenario.keys import MAX_DAYS, Settings
-from enaam.scenario.loading.network import Layout, read_layout
+from enaam.scenario.loading.network import NetworkSource, read_layout
 from enaam.scenario.loading.period import choose_period, count_steps, days_of_traffic
-from enaam.scenario.loading.sanity import doubts, hardware_doubts
+from enaam.scenario.loading.sanity import hardware_notices, sanity_notices
 from enaam.scenario.loading.settings import read_settings
 from enaam.scenario.loading.sources import (
     Sources,
@@ -85,10 +85,10 @@ def build_scenario(
     load = load_over(layout, sources.traffic, times_s) if sources.traffic else solar_w
     history = Traces(timing.origin_s - past * timing.step_s, load[:past], solar_w[:past])
     played = Traces(timing.origin_s, load[past:], solar_w[past:])
-    findings.notices += hardware_doubts(layout.network)
+    findings.notices += hardware_notices(layout.network)
     if steps:
         _check_run(layout, sources, played, times_s[past:], findings)
-        findings.notices += doubts(layout.network, history, played, sources)
+        findings.notices += sanity_notices(layout.network, history, played, sources)
     generated = bool(settings.traffic and settings.traffic.generated)
     filled = layout.filled_settings()
     filled.update(start=local(timing.origin_s, zone), days=days)
@@ -100,8 +100,8 @@ def build_scenario(
 
 
 def _with_period(
-    layout: Layout, traffic: Traffic, needs_days: bool, findings: Findings
-) -> tuple[Layout, float]:
+    layout: NetworkSource, traffic: Traffic, needs_days: bool, findings: Findings
+) -> tuple[NetworkSource, float]:
     """The start never depends on `--days`, so that every process of a run finds the same one."""
     settings, network = layout.settings, layout.network
     about = traffic.series, traffic.label, network.timing, network.timezone
@@ -122,7 +122,7 @@ def _history_steps(network: Network, traffic: Traffic, run_steps: int) -> int:
 
 
 def _check_run(
-    layout: Layout, sources: Sources, run: Traces, times_s: Array, findings: Findings
+    layout: NetworkSource, sources: Sources, run: Traces, times_s: Array, findings: Findings
 ) -> None:
     for table, source in vars(sources).items():
         if source:

@@ -21,7 +21,7 @@ from enaam.scenario.synthetic import demo
 
 
 @dataclass(frozen=True)
-class Layout:
+class NetworkSource:
     """A network with what reading its traces needs. `plants` names each site's solar column.
 
     `file_names` holds the name by which files know each site, which need not be the one shown.
@@ -62,7 +62,7 @@ def load_network(path: Path | None) -> Network:
     return layout.network
 
 
-def read_layout(path: Path, settings: Settings, findings: Findings) -> Layout:
+def read_layout(path: Path, settings: Settings, findings: Findings) -> NetworkSource:
     timing = timing_of(settings, path, findings)
     hardware = hardware_of(settings, timing)
     known = len(findings.problems)
@@ -86,10 +86,14 @@ def read_layout(path: Path, settings: Settings, findings: Findings) -> Layout:
     _check_cluster_keys(path, settings, len(sites), bool(clusters), findings)
     plants = {wire_id(e.name): e.cells["solar"] for e in entries if "solar" in e.cells}
     network = _network(settings, timing, labelled(entries, sites), neighbours, clusters)
-    return Layout(path, settings, network, plants, {site.id: site.name for site in sites.values()})
+    return NetworkSource(
+        path, settings, network, plants, {site.id: site.name for site in sites.values()}
+    )
 
 
-def generated_layout(sites: Sequence[Site] | int, settings: Settings, seed: int = 0) -> Layout:
+def generated_layout(
+    sites: Sequence[Site] | int, settings: Settings, seed: int = 0
+) -> NetworkSource:
     path, findings = Path(settings.name), Findings()
     timing = timing_of(settings, path, findings)
     findings.raise_problems()
@@ -98,7 +102,7 @@ def generated_layout(sites: Sequence[Site] | int, settings: Settings, seed: int 
         sites = demo.grid_sites(sites, seed, **hardware._asdict())
     neighbours = find_neighbours(sites, settings.sites.range_m)
     by_id = {site.id: site for site in sites}
-    return Layout(path, settings, _network(settings, timing, by_id, neighbours, {}))
+    return NetworkSource(path, settings, _network(settings, timing, by_id, neighbours, {}))
 
 
 def hardware_of(settings: Settings, timing: Timing) -> Hardware:

@@ -11,7 +11,7 @@ from enaam.scenario.series import DAY_S, Traces
 _MOST_H_FROM_NOON = 1.5
 
 
-def doubts(network: Network, history: Traces, run: Traces, sources: Sources) -> list[str]:
+def sanity_notices(network: Network, history: Traces, run: Traces, sources: Sources) -> list[str]:
     found = []
     if sources.traffic and sources.traffic.unit in ("volume", "rate"):
         if (over := float((run.load > 1).mean())) > 0.05:
@@ -28,7 +28,7 @@ def doubts(network: Network, history: Traces, run: Traces, sources: Sources) -> 
     return found
 
 
-def hardware_doubts(network: Network) -> list[str]:
+def hardware_notices(network: Network) -> list[str]:
     """A battery that cannot feed its idle radio for an hour was probably given in kWh."""
     small = [s for s in network.sites.values() if 0 < s.battery.capacity_wh < s.radio.idle_w]
     if not small:

@@ -14,10 +14,10 @@ from enaam.model.topology import Neighbours, find_neighbours
 from enaam.scenario.ids import clean_name, wire_id
 from enaam.scenario.keys import (
     CAPACITY_PER_HOUR,
-    Amount,
     BatteryKeys,
     Keys,
     Positive,
+    Quantity,
     RadioKeys,
     ServerKeys,
     Settings,
@@ -35,7 +35,7 @@ _WORDS = ("grid", "never_sleeps", "radio_preset")
 class _Row(Keys):
     lat: float = Field(ge=-90, le=90)
     lon: float = Field(ge=-180, le=180)
-    pv_kwp: Amount
+    pv_kwp: Quantity
     capacity_per_hour: Positive
     grid: bool
     never_sleeps: bool = False

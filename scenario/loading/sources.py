@@ -6,7 +6,7 @@ import numpy as np
 
 from enaam.model.errors import InputError
 from enaam.scenario.ids import Names
-from enaam.scenario.loading.network import Layout
+from enaam.scenario.loading.network import NetworkSource
 from enaam.scenario.notices import Findings, quote, some
 from enaam.scenario.readers.rates import Rates, read_rates
 from enaam.scenario.readers.solar import Solar, read_solar
@@ -27,7 +27,7 @@ class Sources:
     carbon: Rates | None = None
 
 
-def read_sources(layout: Layout, findings: Findings) -> Sources:
+def read_sources(layout: NetworkSource, findings: Findings) -> Sources:
     settings, sources = layout.settings, Sources()
     folder, zone, sites = layout.path.parent, settings.timezone, layout.sites_as_in_files()
     if settings.traffic:
@@ -44,7 +44,7 @@ def read_sources(layout: Layout, findings: Findings) -> Sources:
     return sources
 
 
-def tariff_of(layout: Layout, sources: Sources, findings: Findings) -> Tariff:
+def tariff_of(layout: NetworkSource, sources: Sources, findings: Findings) -> Tariff:
     keys, zone = layout.settings.tariff, layout.settings.timezone
     step_s, currency = layout.network.timing.step_s, keys.currency
     price: Rate = Bands(keys.price_per_kwh, zone)
@@ -69,14 +69,16 @@ def tariff_of(layout: Layout, sources: Sources, findings: Findings) -> Tariff:
     return Tariff(currency, price, carbon)
 
 
-def load_over(layout: Layout, traffic: Traffic, times_s: Array) -> Array:
+def load_over(layout: NetworkSource, traffic: Traffic, times_s: Array) -> Array:
     sites = layout.network.sites.values()
     load = traffic.series.means(times_s, layout.network.timing.step_s)
     load *= [traffic.load_per_value(site.capacity_per_hour) for site in sites]
     return load
 
 
-def solar_w_over(layout: Layout, solar: Solar | None, times_s: Array, findings: Findings) -> Array:
+def solar_w_over(
+    layout: NetworkSource, solar: Solar | None, times_s: Array, findings: Findings
+) -> Array:
     sites = list(layout.network.sites.values())
     if solar is None:
         if not layout.settings.solar and any(site.pv_kwp for site in sites):
@@ -92,7 +94,7 @@ def solar_w_over(layout: Layout, solar: Solar | None, times_s: Array, findings: 
     return solar_w
 
 
-def _solar_columns(layout: Layout, solar: Solar) -> list[int]:
+def _solar_columns(layout: NetworkSource, solar: Solar) -> list[int]:
     sites, names = layout.sites_as_in_files(), solar.series.names
     if names == ("",):
         return [0] * len(sites)
@@ -108,7 +110,7 @@ def _solar_columns(layout: Layout, solar: Solar) -> list[int]:
 
 
 def require_whole(
-    layout: Layout, table: str, label: str, series: Series, values: Array, times_s: Array
+    layout: NetworkSource, table: str, label: str, series: Series, values: Array, times_s: Array
 ) -> None:
     """A run has no gaps: say where the first one is, and what would avoid it."""
     if not len(missing := np.argwhere(np.isnan(values))):

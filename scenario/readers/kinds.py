@@ -5,7 +5,7 @@ import re
 from enaam.model.errors import InputError
 from enaam.scenario.notices import quote
 from enaam.scenario.readers.tables.cells import words
-from enaam.scenario.readers.tables.shape import Shape
+from enaam.scenario.readers.tables.shape import TableShape
 
 # For each table: what it holds, and the headings that can hardly be anything else.
 _KINDS = {
@@ -16,7 +16,7 @@ _KINDS = {
 _MAY_BE_ANY = r"\b[mk]?wh?\b|intensity|co2"
 
 
-def refuse_other_kind(shape: Shape, table: str) -> None:
+def refuse_other_kind(shape: TableShape, table: str) -> None:
     """A file passes if any of its columns may be what `table` needs."""
     others = []
     for heading in (shape.header[column] for column in shape.value_columns()):

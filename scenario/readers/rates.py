@@ -21,7 +21,7 @@ from enaam.scenario.readers.tables.assemble import (
 from enaam.scenario.readers.tables.cells import words
 from enaam.scenario.readers.tables.clock import Source
 from enaam.scenario.readers.tables.readings import read_rows
-from enaam.scenario.readers.tables.shape import Shape, find_shape
+from enaam.scenario.readers.tables.shape import TableShape, find_shape
 from enaam.scenario.readers.tables.table import open_table
 from enaam.scenario.series import DAY_S, Series
 
@@ -79,7 +79,7 @@ def read_rates(
     )
 
 
-def _column(shape: Shape, table: str, stated: str | None) -> int:
+def _column(shape: TableShape, table: str, stated: str | None) -> int:
     if stated:
         return shape.table.named_column(shape.header, stated, f"{table}.column")
     columns = shape.value_columns()

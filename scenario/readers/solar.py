@@ -27,8 +27,8 @@ from enaam.scenario.readers.tables.assemble import (
 )
 from enaam.scenario.readers.tables.cells import find_column, words
 from enaam.scenario.readers.tables.clock import Source, as_typical_year
-from enaam.scenario.readers.tables.readings import Readings, read_rows
-from enaam.scenario.readers.tables.shape import Shape
+from enaam.scenario.readers.tables.readings import TableValues, read_rows
+from enaam.scenario.readers.tables.shape import TableShape
 from enaam.scenario.readers.traffic import find_site_column, wide_columns
 from enaam.scenario.readers.weather import Origin, open_solar
 from enaam.scenario.series import Array, Series
@@ -140,7 +140,7 @@ def _has_plants(series: Series, task: _Task) -> bool:
     return bool(task.plants) or bool(Names(site.name for site in task.sites).find_all(series.names))
 
 
-def _read_values(shape: Shape, origin: Origin, task: _Task) -> tuple[Readings, list[str]]:
+def _read_values(shape: TableShape, origin: Origin, task: _Task) -> tuple[TableValues, list[str]]:
     """The readings and, if they are weather, what each column is."""
     keys, header, findings = task.keys, shape.header, task.findings
     names = Names([*task.plants.values(), *(site.name for site in task.sites)])
@@ -171,7 +171,7 @@ def _read_values(shape: Shape, origin: Origin, task: _Task) -> tuple[Readings, l
     return read_rows(shape, [_output_column(shape, keys.column, None)], findings), []
 
 
-def _outputs(shape: Shape) -> list[int]:
+def _outputs(shape: TableShape) -> list[int]:
     if (column := find_column(shape.header, ["acsystemoutput"])) is not None:
         return [column]
     columns = (
@@ -180,7 +180,7 @@ def _outputs(shape: Shape) -> list[int]:
     return [i for i in columns if not {"zenith", "azimuth", "angle"} & set(words(shape.header[i]))]
 
 
-def _output_column(shape: Shape, stated: str | None, site_column: int | None) -> int:
+def _output_column(shape: TableShape, stated: str | None, site_column: int | None) -> int:
     if stated:
         return shape.table.named_column(shape.header, stated, "solar.column")
     if not (columns := _outputs(shape)):

@@ -27,7 +27,7 @@ from enaam.scenario.readers.tables.assemble import (
 from enaam.scenario.readers.tables.cells import find_column, is_number, key
 from enaam.scenario.readers.tables.clock import Source
 from enaam.scenario.readers.tables.readings import read_rows, report_unused
-from enaam.scenario.readers.tables.shape import Shape, find_shape
+from enaam.scenario.readers.tables.shape import TableShape, find_shape
 from enaam.scenario.readers.tables.table import open_table
 from enaam.scenario.readers.tables.text import first_character
 from enaam.scenario.series import Series, local
@@ -125,7 +125,7 @@ def _read_table(
 
 
 def find_site_column(
-    shape: Shape, stated: str | None, names: Names | None, known: Sequence[str]
+    shape: TableShape, stated: str | None, names: Names | None, known: Sequence[str]
 ) -> int | None:
     """The column that names each row's site, if the table is a long one."""
     if stated:
@@ -145,7 +145,7 @@ def find_site_column(
     return next(iter(matching + titled + texts * is_narrow), None)
 
 
-def wide_columns(shape: Shape, names: Names | None) -> list[int]:
+def wide_columns(shape: TableShape, names: Names | None) -> list[int]:
     header = ["" if i in shape.taken else clean_name(name) for i, name in enumerate(shape.header)]
     columns = sorted(names.find_all(header).values()) if names else shape.value_columns()
     counts = Counter(header)
@@ -154,7 +154,7 @@ def wide_columns(shape: Shape, names: Names | None) -> list[int]:
     return columns
 
 
-def _value_column(shape: Shape, stated: str | None, others: Sequence[int | None]) -> int:
+def _value_column(shape: TableShape, stated: str | None, others: Sequence[int | None]) -> int:
     if stated:
         return shape.table.named_column(shape.header, stated, "traffic.column")
     known = find_column(shape.header, ["internet", "internettraffic", key(LOAD_COUNTER)])

@@ -9,8 +9,8 @@ from enaam.model.errors import InputError
 from enaam.scenario.keys import SolarKeys
 from enaam.scenario.notices import Findings
 from enaam.scenario.readers.tables.cells import Numbers, is_number, key
-from enaam.scenario.readers.tables.shape import Shape, find_shape
-from enaam.scenario.readers.tables.table import Row, Table, open_table, table_of
+from enaam.scenario.readers.tables.shape import TableShape, find_shape
+from enaam.scenario.readers.tables.table import Table, TextRow, open_table, table_of
 from enaam.scenario.readers.tables.text import first_character, read_json
 
 # The fields of an EPW row, and the value that marks each as missing.
@@ -34,7 +34,7 @@ class Origin:
     instant_s: float | None = None
 
 
-def open_solar(path: Path, keys: SolarKeys, findings: Findings) -> tuple[Shape, Origin]:
+def open_solar(path: Path, keys: SolarKeys, findings: Findings) -> tuple[TableShape, Origin]:
     if first_character(path) == "{":
         table = _pvgis_json(path, keys, findings)
     else:
@@ -45,7 +45,7 @@ def open_solar(path: Path, keys: SolarKeys, findings: Findings) -> tuple[Shape, 
     return shape, _origin(shape)
 
 
-def _origin(shape: Shape) -> Origin:
+def _origin(shape: TableShape) -> Origin:
     rows, columns = shape.preamble, {key(name) for name in shape.header}
     if len(rows) >= 2 and "timezone" in map(key, rows[-2]):
         about = {key(n): _number(v) for n, v in zip(rows[-2], rows[-1], strict=False)}
@@ -99,7 +99,7 @@ def _pvgis_json(path: Path, keys: SolarKeys, findings: Findings) -> Table:
     return table_of(path, list(enumerate(rows, -len(about))), keys)
 
 
-def _epw(table: Table) -> tuple[Shape, Origin]:
+def _epw(table: Table) -> tuple[TableShape, Origin]:
     """Hours run from 1 to 24 and name the end of their interval, in standard time."""
     lat, lon, offset_h = map(_number, table.head[0][1][6:9])
     origin = Origin("EPW", lat, lon, offset_h)
@@ -107,7 +107,7 @@ def _epw(table: Table) -> tuple[Shape, Origin]:
     if (shift_h := _stated(comments, "irradiance time offset")) is not None:
         # PVGIS writes the rows of its CSV, which are in UTC, under a header that names a zone.
         origin = replace(origin, kind="PVGIS EPW", offset_h=0.0, instant_s=3600 * (1 + shift_h))
-    rows: list[Row] = [(0, ["time", *_EPW_FIELDS])]
+    rows: list[TextRow] = [(0, ["time", *_EPW_FIELDS])]
     for line, cells in table.rows():
         if not cells[0].strip().isdecimal():
             continue

@@ -12,9 +12,9 @@ from enaam.broker.bus import MemoryBus
 from enaam.controller.estimate import Estimate, Heard
 from enaam.controller.savings import Savings
 from enaam.lab.simulate import Simulation, simulate
-from enaam.lab.trial import Books, Trial
+from enaam.lab.trial import Recorder, Trial
 from enaam.protocols.messages import BsTelemetry, EnergyTelemetry, HypervisorTelemetry
-from enaam.runtime.actor import Surroundings
+from enaam.runtime.actor import Environment
 from enaam.runtime.clock import VirtualClock, run_virtual
 from enaam.runtime.store import MemoryStore
 
@@ -47,12 +47,12 @@ class Disguised(MemoryBus):
 def estimated(policy, mode, lives):
     """`lives` has the first step, the last, the store and whether it leads, for each estimator."""
     trial, bus = Trial(SCENARIO, policy, forecaster="last"), Disguised(mode)
-    kits, timing, found = trial.kits(), NETWORK.timing, {}
+    setups, timing, found = trial.setups(), NETWORK.timing, {}
 
     async def live(clock, index, first, last, store, leads):
         await clock.sleep_until(timing.origin_s + (first - 0.4) * timing.step_s)
-        world = Surroundings(NETWORK, bus, clock, store, Random(0))
-        found[index] = Savings(kits["c1"], world, lambda: leads, lambda _: None)
+        env = Environment(NETWORK, bus, clock, store, Random(0))
+        found[index] = Savings(setups["c1"], env, lambda: leads, lambda _: None)
         task = asyncio.create_task(found[index].run())
         await clock.sleep_until(timing.origin_s + (last + 0.6) * timing.step_s)
         task.cancel()
@@ -60,7 +60,7 @@ def estimated(policy, mode, lives):
     async def main():
         clock = VirtualClock(timing.origin_s - timing.step_s)
         tasks = [asyncio.create_task(live(clock, i, *life)) for i, life in enumerate(lives)]
-        await Simulation(Books(trial, None), kits, MemoryBus(bus.relay)).play(lambda _: None)
+        await Simulation(Recorder(trial, None), setups, MemoryBus(bus.relay)).play(lambda _: None)
         await asyncio.gather(*tasks)
 
     run_virtual(main())

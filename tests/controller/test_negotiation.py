@@ -12,7 +12,7 @@ from enaam.broker.bus import MemoryBus
 from enaam.controller.policies.registry import NAMES
 from enaam.lab.faults.file import Fault
 from enaam.lab.simulate import Simulation
-from enaam.lab.trial import Books, Trial
+from enaam.lab.trial import Recorder, Trial
 from enaam.runtime.clock import run_virtual
 from enaam.scenario.synthetic.generate import generated_scenario
 
@@ -20,9 +20,9 @@ from enaam.scenario.synthetic.generate import generated_scenario
 def overhear(trial):
     heard = []
     bus = MemoryBus(lambda delivery: heard.append((delivery.topic, json.loads(delivery.payload))))
-    books = Books(trial, None)
-    run_virtual(Simulation(books, trial.kits(), bus).play(lambda books: None))
-    return heard, books
+    recorder = Recorder(trial, None)
+    run_virtual(Simulation(recorder, trial.setups(), bus).play(lambda recorder: None))
+    return heard, recorder
 
 
 class MiddleSleepsOnFirst(enaam.Policy):
@@ -34,7 +34,7 @@ class MiddleSleepsOnFirst(enaam.Policy):
 
 def test_after_a_refusal_the_next_host_is_tried_and_the_plan_says_why():
     scenario = scenario_of(network_of(row_of_sites(3)), [0.9, 0.3, 0.2], steps=3)
-    heard, books = overhear(Trial(scenario, MiddleSleepsOnFirst))
+    heard, recorder = overhear(Trial(scenario, MiddleSleepsOnFirst))
     turns = [(m["kind"], m["host"]) for topic, m in heard if "/handoff/" in topic]
     assert turns[:2] == [("request", "s0"), ("refuse", "s0")]
     assert (
@@ -43,8 +43,8 @@ def test_after_a_refusal_the_next_host_is_tried_and_the_plan_says_why():
     plan = [m for topic, m in heard if topic.endswith("/plan")][-1]["sites"]
     assert "no room" in plan["s1"]["reason"]
     assert plan["s2"]["vms"] == "13@8 1@4"
-    assert [row.host for row in books.rows] == ["s0", "s2", "s2"]
-    assert books.totals.asleep == 3
+    assert [row.host for row in recorder.rows] == ["s0", "s2", "s2"]
+    assert recorder.totals.asleep == 3
 
 
 def test_a_refusal_is_not_held_back_when_the_plan_frees_no_room():
@@ -64,19 +64,19 @@ class TakeTurnsOnMiddle(enaam.Policy):
 def test_a_host_waits_for_the_room_that_the_plan_frees():
     scenario = scenario_of(network_of(row_of_sites(3)), 0.4, steps=4)
     late = Fault(kind="delay", target="bs:s0", at_minutes=25, seconds=1)
-    heard, books = overhear(Trial(scenario, TakeTurnsOnMiddle, faults=(late,)))
+    heard, recorder = overhear(Trial(scenario, TakeTurnsOnMiddle, faults=(late,)))
     turns = [(m["kind"], m["guest"]) for topic, m in heard if "/handoff/" in topic]
     assert turns[-3:] == [("request", "s2"), ("release", "s0"), ("grant", "s2")]
-    assert [row.host for row in books.rows] == ["s0", "s1", "s1"]
+    assert [row.host for row in recorder.rows] == ["s0", "s1", "s1"]
 
 
 def test_a_guest_releases_its_lease_when_traffic_returns():
     load = np.repeat([[0.1, 0.1], [0.45, 0.6]], 6, axis=0)
     scenario = scenario_of(network_of(row_of_sites(2)), load, steps=12)
-    heard, books = overhear(Trial(scenario, "enaam", forecaster="last"))
+    heard, recorder = overhear(Trial(scenario, "enaam", forecaster="last"))
     assert [m["kind"] for topic, m in heard if "/handoff/" in topic][-1] == "release"
-    assert [row.radio for row in books.rows] == ["awake", "awake"]
-    assert books.totals.asleep == 9
+    assert [row.radio for row in recorder.rows] == ["awake", "awake"]
+    assert recorder.totals.asleep == 9
 
 
 class Reckless(enaam.Policy):
@@ -94,12 +94,12 @@ class Reckless(enaam.Policy):
 
 def test_nothing_unsafe_in_a_plan_is_published():
     scenario = scenario_of(network_of(row_of_sites(4)), 0.1, steps=3)
-    heard, books = overhear(Trial(scenario, Reckless))
+    heard, recorder = overhear(Trial(scenario, Reckless))
     commands = [m for topic, m in heard if "/control/" in topic]
     assert {m["action"] for m in commands if "action" in m} == {"wake"}
     assert not [m for m in commands if "vms" in m]
     assert {m["floor_wh"] for m in commands if "floor_wh" in m} == {0, 2400}
-    assert books.totals.summary()["edge_served"] == 1
+    assert recorder.totals.summary()["edge_served"] == 1
 
 
 @pytest.mark.parametrize("policy", NAMES)

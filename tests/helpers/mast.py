@@ -20,7 +20,7 @@ from enaam.broker.client.mqtt import MqttBus
 from enaam.protocols.topics import Topics
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
-from enaam.scenario.equipment import Choice
+from enaam.scenario.equipment import DriverChoice
 
 TOPICS = Topics("mast")
 VMS = [f"{site}-vm{number}" for site in "ab" for number in (1, 2, 3)]
@@ -45,7 +45,7 @@ HURRIED = (
 def driver(kind, name, options, folder, clock=None, live=True, **hardware):
     network = network_of(row_of_sites(1, **hardware))
     setting = Setting(network.sites["s0"], network, clock or Clock(), folder, live)
-    return build_driver(kind, Choice(name, options, "test"), setting)
+    return build_driver(kind, DriverChoice(name, options, "test"), setting)
 
 
 def table(name, **keys):

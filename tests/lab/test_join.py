@@ -18,7 +18,7 @@ async def test_a_joined_controller_stops_with_the_run_even_after_a_collection(tm
     async with await asyncio.start_unix_server(
         lambda _, writer: accepted.put_nowait(writer), tmp_path / "plant"
     ):
-        await services._stage(None, None, None, tmp_path, stop)
+        await services._controller_context(None, None, None, tmp_path, stop)
         plant = await accepted.get()
         gc.collect()
         assert not stop.is_set()

@@ -22,7 +22,7 @@ from enaam.web.assets import STATIC, plotly_js
 from enaam.web.dashboard import views
 from enaam.web.dashboard.metrics import Snapshot
 from enaam.web.dashboard.monitor import Monitor
-from enaam.web.dashboard.network import Network
+from enaam.web.dashboard.network import WatchedNetwork
 
 SWEEP_EVERY_S = 1.0
 REFUSED = "the broker refuses the subscription: give --network NAME, or check the account"
@@ -106,7 +106,7 @@ class Dashboard:
             body["site"] = site and views.site_detail(network, site, monitor.now_s())
         return JSONResponse(body)
 
-    def _network(self, name: str | None) -> Network | None:
+    def _network(self, name: str | None) -> WatchedNetwork | None:
         """The one asked for, or else the one with most sites that report."""
         networks = self._monitor.networks
         if name in networks:

@@ -7,7 +7,7 @@ from prometheus_client import Metric
 from prometheus_client.registry import Collector
 
 from enaam.web.dashboard.monitor import Monitor
-from enaam.web.dashboard.network import Network
+from enaam.web.dashboard.network import WatchedNetwork
 from enaam.web.dashboard.site import MARKS, STATES, count_vms
 
 _GAUGES = {
@@ -48,7 +48,7 @@ class Snapshot(Collector):
     def collect(self) -> Iterable[Metric]:
         return self._metrics.values()
 
-    def _add_counts(self, network: Network) -> None:
+    def _add_counts(self, network: WatchedNetwork) -> None:
         states = Counter(site.state for site in network.sites.values())
         marks = Counter(mark for site in network.sites.values() for mark in site.marks())
         for state in STATES:
@@ -58,7 +58,7 @@ class Snapshot(Collector):
         offline = sum(not online for online in network.clusters.values())
         self._set("controllers_offline", offline, network=network.name)
 
-    def _add_totals(self, network: Network) -> None:
+    def _add_totals(self, network: WatchedNetwork) -> None:
         if network.account is None:
             return
         result = network.account.result()
@@ -70,7 +70,7 @@ class Snapshot(Collector):
             if result.currency is not None:
                 self._set("cost", totals.cost, currency=result.currency, **labels)
 
-    def _add_sites(self, network: Network, since_s: float) -> None:
+    def _add_sites(self, network: WatchedNetwork, since_s: float) -> None:
         """A silent agent's readings are left out, not frozen."""
         for site in network.sites.values():
             labels = {"network": network.name, "site": site.id}

@@ -20,7 +20,7 @@ from enaam.protocols.messages import (
     Telemetry,
 )
 from enaam.protocols.topics import ID_PATTERN, ROOT, Topics
-from enaam.web.dashboard.network import Network
+from enaam.web.dashboard.network import WatchedNetwork
 
 MAX_NETWORKS = 32
 MAX_SITES = 20_000
@@ -47,7 +47,7 @@ def topic_filters(network: str | None) -> list[str]:
 class Monitor:
     def __init__(self, now_s: Callable[[], float] = time.monotonic) -> None:
         self.now_s = now_s
-        self.networks: dict[str, Network] = {}
+        self.networks: dict[str, WatchedNetwork] = {}
         self.received = 0
         self.dropped: Counter[str] = Counter()
 
@@ -72,7 +72,7 @@ class Monitor:
             if not (network.sites or network.clusters or network.account):
                 del self.networks[network.name]
 
-    def _new(self, name: str) -> Network:
+    def _new(self, name: str) -> WatchedNetwork:
         if len(self.networks) >= MAX_NETWORKS:
             raise Rejected("over-limit", "too many networks")
 
@@ -80,10 +80,10 @@ class Monitor:
             others = (each for each in self.networks.values() if each is not network)
             return len(network.sites) + sum(len(each.sites) for each in others) < MAX_SITES
 
-        network = Network(name, has_room)
+        network = WatchedNetwork(name, has_room)
         return network
 
-    def _route(self, network: Network, path: list[str], delivery: Delivery) -> None:
+    def _route(self, network: WatchedNetwork, path: list[str], delivery: Delivery) -> None:
         payload, now_s = delivery.payload, self.now_s()
         match path:
             case ["cluster", cluster, "layout"] if not payload:

@@ -22,19 +22,19 @@ from enaam.protocols.messages import (
     Status,
     Telemetry,
 )
-from enaam.web.dashboard.savings import Account
+from enaam.web.dashboard.savings import ProgressLog
 from enaam.web.dashboard.site import (
     AGENT_NAMES,
     MAX_FORECAST_SLOTS,
     Decision,
-    Site,
+    WatchedSite,
     count_vms,
 )
 
 MAX_EVENTS = 100
 
 
-class Event(NamedTuple):
+class FeedEvent(NamedTuple):
     time_s: float
     site: str | None
     text: str
@@ -45,8 +45,8 @@ class Feed:
     """Two queues, so that a large network's decisions cannot push out its faults."""
 
     def __init__(self) -> None:
-        self.decisions: deque[Event] = deque(maxlen=MAX_EVENTS)
-        self.faults: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self.decisions: deque[FeedEvent] = deque(maxlen=MAX_EVENTS)
+        self.faults: deque[FeedEvent] = deque(maxlen=MAX_EVENTS)
 
 
 MAX_CLUSTERS = 5_000
@@ -60,12 +60,12 @@ _MODES = {"shadow": "is in shadow mode", "held": "is held in its safe state", No
 _revisions = itertools.count(1)
 
 
-class Network:
+class WatchedNetwork:
     """`has_room` says whether one more site may be kept. `revision` changes with the map."""
 
     def __init__(self, name: str, has_room: Callable[[], bool] = lambda: True) -> None:
         self.name = name
-        self.sites: dict[str, Site] = {}
+        self.sites: dict[str, WatchedSite] = {}
         self.clusters: dict[str, bool] = {}
         """Whether each cluster's controller is online."""
         self.revision = next(_revisions)
@@ -75,14 +75,14 @@ class Network:
         self.faults: Counter[tuple[str, str]] = Counter()
         self._has_room = has_room
         self._members: defaultdict[str, set[str]] = defaultdict(set)
-        self._run, self._estimates = Account("simulated"), Account("estimate")
+        self._run, self._estimates = ProgressLog("simulated"), ProgressLog("estimate")
 
     @property
     def stale_after_s(self) -> float:
         return max(STALE_STEPS * self.step_s / self.speed, MIN_STALE_S)
 
     @property
-    def account(self) -> Account | None:
+    def account(self) -> ProgressLog | None:
         """A run's ledger is exact, so it wins unless it is a leftover."""
         run, estimates = self._run, self._estimates
         if run.parts and not (
@@ -156,7 +156,7 @@ class Network:
                 self._join(site, plan.cluster)
             if each.host != (site.decision.host if site.decision else None):
                 text = f"to sleep, users to {self.name_of(each.host)}" if each.host else "to wake"
-                self.feed.decisions.appendleft(Event(plan.time, site_id, text, each.reason))
+                self.feed.decisions.appendleft(FeedEvent(plan.time, site_id, text, each.reason))
             forecast = each.load_forecast[:MAX_FORECAST_SLOTS]
             site.decide(
                 Decision(plan.time, each.host, each.vms, each.floor_wh, forecast, each.reason)
@@ -165,7 +165,7 @@ class Network:
     def on_handoff(self, handoff: Handoff) -> None:
         if verb := {"refuse": "refused", "recall": "sent back"}.get(handoff.kind):
             text = f"{verb} the users of {self.name_of(handoff.guest)}"
-            event = Event(handoff.time, handoff.host, text, handoff.reason or "")
+            event = FeedEvent(handoff.time, handoff.host, text, handoff.reason or "")
             self.feed.decisions.appendleft(event)
 
     def on_progress(self, progress: Progress, now_s: float) -> None:
@@ -186,7 +186,7 @@ class Network:
         elif not notice.active:
             self.faults -= Counter([key])
         text = f"Fault {'begins' if notice.active else 'ends'}: {notice.kind} {notice.target}"
-        self.feed.faults.appendleft(Event(notice.time, None, text, "from the run's fault file"))
+        self.feed.faults.appendleft(FeedEvent(notice.time, None, text, "from the run's fault file"))
 
     def sweep(self, now_s: float) -> None:
         """Bring each site's `state` up to date, and forget silent ones that no layout names."""
@@ -212,7 +212,7 @@ class Network:
             self._drop_sites(forgotten)
 
     def note(self, site: str | None, text: str, reason: str = "") -> None:
-        self.feed.faults.appendleft(Event(self.time_s, site, text, reason))
+        self.feed.faults.appendleft(FeedEvent(self.time_s, site, text, reason))
 
     def name_of(self, site_id: str) -> str:
         return self.sites[site_id].name if site_id in self.sites else site_id
@@ -237,12 +237,12 @@ class Network:
             elif now.autonomy_s is None and was_out:
                 changes.append(("has the grid back", ""))
         for text, reason in changes:
-            self.feed.faults.appendleft(Event(now.time, now.site, text, reason))
+            self.feed.faults.appendleft(FeedEvent(now.time, now.site, text, reason))
 
     def _start_over(self, time_s: float, now_s: float) -> None:
         """The new run's first telemetry came before this, and may have passed for stragglers."""
         old_until_s = self._run.heard_s
-        self.feed, self.time_s, self._run = Feed(), time_s, Account("simulated")
+        self.feed, self.time_s, self._run = Feed(), time_s, ProgressLog("simulated")
         self.faults.clear()
         for site in self.sites.values():
             site.known_s = now_s
@@ -257,15 +257,15 @@ class Network:
                 ):
                     stream.forget()
 
-    def _site(self, site_id: str, now_s: float) -> Site:
+    def _site(self, site_id: str, now_s: float) -> WatchedSite:
         if (site := self.sites.get(site_id)) is None:
             if not self._has_room():
                 raise Rejected("over-limit", "too many sites")
-            site = self.sites[site_id] = Site(site_id, now_s)
+            site = self.sites[site_id] = WatchedSite(site_id, now_s)
             self.revision = next(_revisions)
         return site
 
-    def _join(self, site: Site, cluster: str) -> None:
+    def _join(self, site: WatchedSite, cluster: str) -> None:
         if site.cluster:
             self._members[site.cluster].discard(site.id)
         self._members[cluster].add(site.id)

@@ -15,7 +15,7 @@ class Sum(NamedTuple):
     edge_served: float
 
 
-class Result(NamedTuple):
+class NetworkResult(NamedTuple):
     """There is no currency, and so no cost, when the clusters pay in different ones."""
 
     basis: str
@@ -25,7 +25,7 @@ class Result(NamedTuple):
     baseline: Sum
 
 
-class Account:
+class ProgressLog:
     """The latest totals from each source, and the power of each recent step."""
 
     def __init__(self, basis: str) -> None:
@@ -52,12 +52,12 @@ class Account:
         if progress != before:
             self.parts[source], self.heard_s = progress, now_s
 
-    def result(self) -> Result:
+    def result(self) -> NetworkResult:
         parts = list(self.parts.values())
         currencies = {part.currency for part in parts}
         # No message says how much work a cluster has, so its always-on energy stands for that.
         weights = [part.baseline.consumed_kwh + 1e-9 for part in parts]
-        return Result(
+        return NetworkResult(
             self.basis,
             " and ".join(sorted({part.policy for part in parts})[:3]),
             currencies.pop() if len(currencies) == 1 else None,

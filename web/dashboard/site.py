@@ -17,8 +17,8 @@ HISTORY_STEPS = 144
 MAX_FORECAST_SLOTS = 48
 AGENT_NAMES = {"bs": "base station", "energy": "energy manager", "hypervisor": "hypervisor"}
 
-State = Literal["awake", "asleep", "stale", "down", "waiting"]
-STATES: tuple[State, ...] = ("awake", "asleep", "stale", "down", "waiting")
+SiteState = Literal["awake", "asleep", "stale", "down", "waiting"]
+STATES: tuple[SiteState, ...] = ("awake", "asleep", "stale", "down", "waiting")
 MARKS = ("fault", "outage", "held", "shadow")
 T = TypeVar("T", bound=Telemetry)
 
@@ -74,13 +74,13 @@ class Stream(Generic[T]):
         return {"time_s": list(self._times_s), **columns}
 
 
-class Site:
+class WatchedSite:
     def __init__(self, site_id: str, now_s: float) -> None:
         self.id = site_id
         self.known_s = now_s
         self.cluster: str | None = None
         self.layout: SiteLayout | None = None
-        self.state: State = "waiting"
+        self.state: SiteState = "waiting"
         self.bs: Stream[BsTelemetry] = Stream()
         self.energy: Stream[EnergyTelemetry] = Stream()
         self.hypervisor: Stream[HypervisorTelemetry] = Stream()
@@ -112,7 +112,7 @@ class Site:
                 return decision.load_forecast[0]
         return None
 
-    def judge(self, since_s: float) -> State:
+    def judge(self, since_s: float) -> SiteState:
         """Stale once any of its agents has been silent since `since_s`."""
         radio = self.bs.latest.radio if self.bs.latest else None
         if radio == "down" and not self.bs.silent(since_s):

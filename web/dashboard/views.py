@@ -7,13 +7,13 @@ from zoneinfo import ZoneInfo
 
 from enaam.scenario.notices import count
 from enaam.web import answer
-from enaam.web.dashboard.network import Event, Network
-from enaam.web.dashboard.site import AGENT_NAMES, STATES, Site, count_vms
+from enaam.web.dashboard.network import FeedEvent, WatchedNetwork
+from enaam.web.dashboard.site import AGENT_NAMES, STATES, WatchedSite, count_vms
 
 MAX_FAULTS_SHOWN = 10
 
 
-def layout(network: Network) -> dict[str, Any]:
+def layout(network: WatchedNetwork) -> dict[str, Any]:
     sites = network.sites.values()
     return {
         "revision": network.revision,
@@ -25,7 +25,7 @@ def layout(network: Network) -> dict[str, Any]:
     }
 
 
-def state(network: Network) -> dict[str, Any]:
+def state(network: WatchedNetwork) -> dict[str, Any]:
     sites = list(network.sites.values())
     index = {site.id: number for number, site in enumerate(sites)}
     marks = {number: found for number, site in enumerate(sites) if (found := site.marks())}
@@ -50,7 +50,7 @@ def state(network: Network) -> dict[str, Any]:
     }
 
 
-def site_detail(network: Network, site: Site, now_s: float) -> dict[str, Any]:
+def site_detail(network: WatchedNetwork, site: WatchedSite, now_s: float) -> dict[str, Any]:
     since_s, decision = now_s - network.stale_after_s, site.decision
     notes = [
         f"The {AGENT_NAMES[role]} has a device fault: {stream.latest.fault}"
@@ -87,7 +87,7 @@ def site_detail(network: Network, site: Site, now_s: float) -> dict[str, Any]:
     }
 
 
-def _ahead(network: Network, site: Site) -> dict[str, list[float]]:
+def _ahead(network: WatchedNetwork, site: WatchedSite) -> dict[str, list[float]]:
     """Each slot's forecast at its end. Slots are taken to follow the local clock."""
     if site.decision is None:
         return {"time_s": [], "forecast": []}
@@ -97,7 +97,7 @@ def _ahead(network: Network, site: Site) -> dict[str, list[float]]:
     return {"time_s": ends_s, "forecast": list(forecast)}
 
 
-def _answer(network: Network, marks: Counter[str]) -> dict[str, Any] | None:
+def _answer(network: WatchedNetwork, marks: Counter[str]) -> dict[str, Any] | None:
     if (account := network.account) is None:
         return None
     basis, policy, currency, ours, baseline = account.result()
@@ -126,11 +126,11 @@ def _answer(network: Network, marks: Counter[str]) -> dict[str, Any] | None:
     }
 
 
-def _event(network: Network, event: Event) -> dict[str, Any]:
+def _event(network: WatchedNetwork, event: FeedEvent) -> dict[str, Any]:
     return {**event._asdict(), "name": event.site and network.name_of(event.site)}
 
 
-def _zone(network: Network) -> tuple[str, float]:
+def _zone(network: WatchedNetwork) -> tuple[str, float]:
     """The network's time zone and its present offset, or UTC if it names none that exists."""
     try:
         offset = datetime.fromtimestamp(network.time_s, ZoneInfo(network.timezone)).utcoffset()

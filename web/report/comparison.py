@@ -20,7 +20,7 @@ from enaam.web.report.run import (
     local_times_s,
     outage_warnings,
 )
-from enaam.web.report.run_files import Course, Record, Totals, load_course, load_summary
+from enaam.web.report.run_files import Course, StoredModel, StoredTotals, load_course, load_summary
 
 BASELINE = "always-on"
 MAX_LINES = 8
@@ -28,32 +28,32 @@ MAX_LINES = 8
 _FOLDER = r"^[a-z0-9_-]+$"
 
 
-class Entry(Record):
+class ComparedRun(StoredModel):
     policy: str
     folder: str = Field(pattern=_FOLDER)
-    totals: Totals
+    totals: StoredTotals
 
 
-class Bound(Record):
+class Bound(StoredModel):
     cost: float
     edge_served: float
 
 
-class Yardstick(Record):
+class Yardstick(StoredModel):
     policy: str
     folder: str | None = Field(pattern=_FOLDER)
-    totals: Totals | None
+    totals: StoredTotals | None
     bound: Bound | None
 
 
-class Comparison(Record):
+class Comparison(StoredModel):
     enaam_version: str
     status: str
     generated_traffic: bool
     name: str
     currency: str
-    baseline: Totals
-    runs: list[Entry] = Field(min_length=1)
+    baseline: StoredTotals
+    runs: list[ComparedRun] = Field(min_length=1)
     yardstick: Yardstick | None
 
 
@@ -104,7 +104,7 @@ def _load(path: Path) -> Comparison:
     raise InputError(f"{path} has format version {version}. Upgrade enaam to read it.")
 
 
-def _best(policies: list[Entry], target: float) -> tuple[Entry, str]:
+def _best(policies: list[ComparedRun], target: float) -> tuple[ComparedRun, str]:
     """The cheapest of all could win by dropping work."""
     goal = f"the service target of {answer.share(target)}"
     if len(policies) == 1:
@@ -116,11 +116,11 @@ def _best(policies: list[Entry], target: float) -> tuple[Entry, str]:
     return best, f"Leaving always-on aside, no policy met {goal}. This one came closest."
 
 
-def _yardstick_entry(yardstick: Yardstick | None) -> list[Entry]:
+def _yardstick_entry(yardstick: Yardstick | None) -> list[ComparedRun]:
     if not (yardstick and yardstick.totals and yardstick.folder):
         return []
     name = f"{yardstick.policy} (yardstick)"
-    return [Entry(policy=name, folder=yardstick.folder, totals=yardstick.totals)]
+    return [ComparedRun(policy=name, folder=yardstick.folder, totals=yardstick.totals)]
 
 
 def _remarks(yardstick: Yardstick | None, currency: str) -> list[str]:

@@ -17,8 +17,8 @@ from enaam.web import answer
 from enaam.web.report.run_files import (
     Breakdown,
     Course,
+    StoredTotals,
     Summary,
-    Totals,
     load_breakdown,
     load_course,
     load_summary,
@@ -95,7 +95,7 @@ def describe_run(folder: Path) -> dict[str, Any]:
     }
 
 
-def figure_rows(columns: list[Totals], currency: str) -> list[list[str]]:
+def figure_rows(columns: list[StoredTotals], currency: str) -> list[list[str]]:
     rows = []
     for key, (label, show) in FIGURES.items():
         values = [getattr(totals, key) for totals in columns]
@@ -145,7 +145,7 @@ def about(summary: Summary, start: datetime, steps: int) -> str:
     )
 
 
-def outage_warnings(policy: str, ours: Totals, baseline: Totals) -> list[str]:
+def outage_warnings(policy: str, ours: StoredTotals, baseline: StoredTotals) -> list[str]:
     found = []
     for key, event in _OUTAGES.items():
         after, before = getattr(ours, key), getattr(baseline, key)

@@ -24,11 +24,11 @@ _AMOUNTS = ("offered", "consumed_wh", "solar_wh", "grid_wh", "spilled_wh", "batt
 _COUNTS = ("asleep", "down", "uncovered")
 
 
-class Record(BaseModel):
+class StoredModel(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
 
-class Totals(Record):
+class StoredTotals(StoredModel):
     """The fields with defaults are unknown for a run that never closed its books."""
 
     steps: int = Field(ge=0)
@@ -55,7 +55,7 @@ class Totals(Record):
         return raw | exact if isinstance(exact, dict) else raw
 
 
-class Place(Record):
+class StoredSite(StoredModel):
     name: str
     lat: float
     lon: float
@@ -63,13 +63,13 @@ class Place(Record):
     battery_wh: float
 
 
-class How(Record):
+class StoredOptions(StoredModel):
     command: str = "simulate"
     late_share: float = 0.0
     speed: float | None = None
 
 
-class Summary(Record):
+class Summary(StoredModel):
     enaam_version: str
     status: str
     generated_traffic: bool
@@ -79,13 +79,13 @@ class Summary(Record):
     currency: str
     timezone: str
     step_s: float = Field(ge=1)
-    totals: Totals
-    baseline: Totals
-    run: How
+    totals: StoredTotals
+    baseline: StoredTotals
+    run: StoredOptions
     faults: list[Fault]
     notices: list[str]
     settings: dict[str, Any]
-    sites: dict[str, Place] = Field(min_length=1)
+    sites: dict[str, StoredSite] = Field(min_length=1)
 
     @property
     def service_target(self) -> float:
@@ -109,10 +109,10 @@ class Course:
     def per_span(self, name: str) -> Array:
         return np.diff(self.sums[name], prepend=0.0)
 
-    def totals(self, prefix: str) -> Totals:
+    def totals(self, prefix: str) -> StoredTotals:
         last = {name: float(sums[-1]) for name, sums in self.sums.items()}
         servable = last["servable"]
-        return Totals(
+        return StoredTotals(
             steps=self.steps,
             consumed_kwh=last[f"{prefix}consumed_wh"] / 1000,
             grid_kwh=last[f"{prefix}grid_wh"] / 1000,

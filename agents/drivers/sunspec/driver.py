@@ -39,7 +39,7 @@ class SunSpecOptions(Keys):
     timeout_s: Timeout = 5.0
 
 
-class _Hold(NamedTuple):
+class _Floor(NamedTuple):
     floor_wh: float
     until_s: float
 
@@ -52,7 +52,7 @@ class SunSpec(PolledEnergy[SunSpecOptions]):
         self.has_timer = options.revert_timer
         self.undo_s = 2 * options.timeout_s
         self._link = SunSpecLink(options.host, options.port, options.timeout_s)
-        self._hold: _Hold | None = None
+        self._floor: _Floor | None = None
         self._charging = False
 
     async def sample(self) -> EnergyReading:
@@ -61,27 +61,27 @@ class SunSpec(PolledEnergy[SunSpecOptions]):
                 reading = await self._measure()
             except DeviceError:
                 # Without a state of charge nothing could end the charging but the timer.
-                if self._hold:
-                    self._hold = _Hold(0.0, 0.0)
+                if self._floor:
+                    self._floor = _Floor(0.0, 0.0)
                     await self._release()
-                    self._hold = None
+                    self._floor = None
                 raise
-            if self._hold:
-                await self._steer(self._hold, reading)
+            if self._floor:
+                await self._steer(self._floor, reading)
         return reading
 
-    async def hold(self, floor_wh: float, until_s: float) -> None:
+    async def keep_floor(self, floor_wh: float, until_s: float) -> None:
         async with self.turn:
-            self._hold = _Hold(floor_wh, until_s)
+            self._floor = _Floor(floor_wh, until_s)
             try:
                 await self.sample()
             except BaseException:
-                self._hold = None
+                self._floor = None
                 raise
 
     async def self_use(self) -> None:
         async with self.turn:
-            self._hold = None
+            self._floor = None
             if self.site.battery.present:
                 async with self._link.connected():
                     await self._release()
@@ -138,15 +138,15 @@ class SunSpec(PolledEnergy[SunSpecOptions]):
         ]
         return sum(known) if known else None
 
-    async def _steer(self, hold: _Hold, reading: EnergyReading) -> None:
+    async def _steer(self, floor: _Floor, reading: EnergyReading) -> None:
         # Some inverters restart the timer at any request, even a read: hence one poll less.
-        revert_s = int(min(self.clock.wall_s_until(hold.until_s) - self.poll_s, REVERT_S))
+        revert_s = int(min(self.clock.wall_s_until(floor.until_s) - self.poll_s, REVERT_S))
         band_wh = BAND * self.site.battery.capacity_wh
-        if revert_s < 1 or not reading.grid_ok or reading.battery_wh > hold.floor_wh + band_wh:
+        if revert_s < 1 or not reading.grid_ok or reading.battery_wh > floor.floor_wh + band_wh:
             await self._release()
-            self._hold = hold if revert_s >= 1 else None
+            self._floor = floor if revert_s >= 1 else None
             return
-        self._charging = reading.battery_wh < hold.floor_wh - (0 if self._charging else band_wh)
+        self._charging = reading.battery_wh < floor.floor_wh - (0 if self._charging else band_wh)
         storage = await self._storage()
         if self.has_timer:
             await self._set(storage, "InOutWRte_RvrtTms", revert_s, again=True)

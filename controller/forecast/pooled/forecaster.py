@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from enaam.controller.forecast.base import Forecaster, ForecastTask
-from enaam.controller.forecast.pooled.load_profile import UsualLoad
-from enaam.controller.forecast.pooled.profile import Usual
-from enaam.controller.forecast.pooled.quantiles import Noise, Shape, unrest_kept
-from enaam.controller.forecast.pooled.residuals import INPUTS, Departures, RunningMeans, leads_of
-from enaam.controller.forecast.pooled.solar_profile import UsualSolar
+from enaam.controller.forecast.pooled.load_profile import LoadProfile
+from enaam.controller.forecast.pooled.profile import UsualProfile
+from enaam.controller.forecast.pooled.quantiles import ErrorShape, Noise, unrest_kept
+from enaam.controller.forecast.pooled.residuals import INPUTS, Residuals, RunningMeans, leads_of
+from enaam.controller.forecast.pooled.solar_profile import SolarProfile
 from enaam.controller.forecast.series import DAY_S, HOUR_S, Flags, Index, clean
 from enaam.scenario.series import Array
 
@@ -61,12 +61,14 @@ class Pooled(Forecaster):
     def __init__(self, task: ForecastTask) -> None:
         super().__init__(task)
         step_s, sites = task.timing.step_s, len(task.sites)
-        self._usual: Usual = UsualLoad(task) if task.quantity == "load" else UsualSolar(task)
-        self._leads = np.array(leads := leads_of(step_s, self._usual.reach_s))
+        self._profile: UsualProfile = (
+            LoadProfile(task) if task.quantity == "load" else SolarProfile(task)
+        )
+        self._leads = np.array(leads := leads_of(step_s, self._profile.reach_s))
         self._lesson_steps = max(1, round(_LEARN_EVERY_S / step_s))
-        self._departures = Departures(task, leads)
+        self._residuals = Residuals(task, leads)
         self._noise = Noise(task)
-        self._shape = Shape(step_s, leads)
+        self._shape = ErrorShape(step_s, leads)
         self._unrest = RunningMeans(unrest_kept(step_s), sites)
         self._next = _NEVER
         self._heard: Index = np.full(sites, _NEVER)
@@ -91,7 +93,7 @@ class Pooled(Forecaster):
         history = history[rows[0] : rows[-1] + 1]
         first = self.task.timing.step_index(start_s) + int(rows[0])
         rehearsed = first - rows[0] + rows[-min(len(rows), round(_REHEARSED_DAYS * per_day))]
-        midnights = np.flatnonzero(np.diff(self._usual.days(first, len(history)) // 1)) + 1
+        midnights = np.flatnonzero(np.diff(self._profile.days(first, len(history)) // 1)) + 1
         for begin, end in pairwise([0, *midnights.tolist(), len(history)]):
             for row in range(begin, end, _CHUNK_ROWS):
                 chunk = history[row : min(row + _CHUNK_ROWS, end)]
@@ -109,12 +111,12 @@ class Pooled(Forecaster):
     def predict(self, time_s: float, steps: int) -> Array:
         outlook = self._look(time_s, steps)
         deviation = self._error(outlook, self._shape.deviation)
-        return self._usual.join(outlook.curve, outlook.departures, deviation)
+        return self._profile.join(outlook.curve, outlook.departures, deviation)
 
     def quantile(self, time_s: float, steps: int, level: float) -> Array:
         outlook = self._look(time_s, steps)
         error = self._error(outlook, self._shape.quantile(level))
-        return self._usual.join(outlook.curve, outlook.departures + error)
+        return self._profile.join(outlook.curve, outlook.departures + error)
 
     def _error(self, outlook: _Outlook, by_lead: Array) -> Array:
         return np.asarray(np.interp(outlook.leads, self._leads, by_lead) * outlook.scale)
@@ -136,7 +138,7 @@ class Pooled(Forecaster):
         leads = np.abs(ahead - self._next) + 1
         place = np.interp(leads, self._leads, np.arange(len(self._leads)))
         below = np.minimum(place.astype(np.int64), len(self._leads) - 2)
-        known = self._departures.at_leads(self._state[:, :-1])
+        known = self._residuals.at_leads(self._state[:, :-1])
         departures = known[below] + (place - below)[:, None] * (known[below + 1] - known[below])
         departures *= np.exp(np.minimum(self._leads[-1] - leads, 0) * step_s / _FADES_S)[:, None]
         if self.task.quantity == "load":
@@ -155,21 +157,21 @@ class Pooled(Forecaster):
         if not self._window or not 0 <= first - self._window[0] <= len(self._window[1][0]) - steps:
             self._window = (
                 first,
-                self._window_on(self._usual.days(first, steps + self._lesson_steps)),
+                self._window_on(self._profile.days(first, steps + self._lesson_steps)),
             )
         begin, window = first - self._window[0], self._window[1]
         return _Window._make(part[begin : begin + steps] for part in window)
 
     def _window_on(self, days: Array) -> _Window:
-        usual = self._usual
+        usual = self._profile
         return _Window(usual.curve(days), self._noise.at(days), usual.familiar(days))
 
     def _skim(self, first: int, values: Array) -> Array:
         """Show steps of one day to the usual curve alone. Returns their times in days."""
-        days = self._usual.days(first, len(values))
-        if days[0] // 1 != self._usual.day:
+        days = self._profile.days(first, len(values))
+        if days[0] // 1 != self._profile.day:
             self._open_day(days[:1])
-        if self._usual.gather(days, values):
+        if self._profile.gather(days, values):
             self._window = None
         return days
 
@@ -179,11 +181,11 @@ class Pooled(Forecaster):
             self._skip(abs(first - self._next))
         days = self._skim(first, values)
         window = self._cached_window(first, 1) if len(values) == 1 else self._window_on(days)
-        departures, says = self._usual.split(window.curve, values)
+        departures, says = self._profile.split(window.curve, values)
 
         states = np.empty((len(values) + 1, *self._state.shape))
-        states[0], states[1:, :, :-1] = self._state, self._departures.inputs(departures, says)
-        errors = departures - self._departures.expected(states[:-1, :, :-1], 0)
+        states[0], states[1:, :, :-1] = self._state, self._residuals.inputs(departures, says)
+        errors = departures - self._residuals.expected(states[:-1, :, :-1], 0)
         sizes = np.minimum(np.abs(errors) / window.noise, _MAX_ERROR)
         states[1:, :, -1] = self._unrest.advance(sizes - 1, says).mean(axis=0)
         self._state, self._next, self._outlook = states[-1].copy(), first + len(values), None
@@ -198,7 +200,7 @@ class Pooled(Forecaster):
         )
 
     def _skip(self, steps: int) -> None:
-        self._departures.means.skip(steps)
+        self._residuals.means.skip(steps)
         self._unrest.skip(steps)
         if self._next != _NEVER:
             states = np.full((min(steps, self._leads[-1]), *self._state.shape), np.nan)
@@ -208,10 +210,10 @@ class Pooled(Forecaster):
             )
 
     def _open_day(self, days: Array) -> None:
-        guessed = ~self._usual.familiar(days)[0]
-        self._usual.open_day(int(days[0] // 1))
+        guessed = ~self._profile.familiar(days)[0]
+        self._profile.open_day(int(days[0] // 1))
         # Departures from a guess say nothing about the curve that has now replaced it.
-        self._departures.means.forget(guessed & self._usual.familiar(days)[0])
+        self._residuals.means.forget(guessed & self._profile.familiar(days)[0])
         self._window = None
 
     def _keep(self, states: Array, outcomes: _Outcomes) -> None:
@@ -237,14 +239,14 @@ class Pooled(Forecaster):
         sources = reach + rows - self._leads[:, None]
         states, says = origins.astype(np.float64)[sources], seen.says * ~silent[sources]
         inputs = states[..., :-1]
-        expected = np.stack([self._departures.expected(x, lead) for lead, x in enumerate(inputs)])
+        expected = np.stack([self._residuals.expected(x, lead) for lead, x in enumerate(inputs)])
         scale = seen.noise * self._widening(states[..., -1], self._leads[:, None, None])
         errors = (seen.departures - expected) / scale
         deviation = np.maximum(self._shape.deviation, 1)[:, None, None]
         # Huber's weights: a burst pulls the regression no harder than a large ordinary error.
         calm = 1 / np.maximum(np.abs(errors) / (3 * deviation), 1.0)
         weights = says * seen.familiar * calm / (scale * deviation) ** 2
-        self._departures.learn(inputs, seen.departures, weights)
+        self._residuals.learn(inputs, seen.departures, weights)
         self._shape.learn(errors, says)
         self._noise.learn(seen.days, seen.sizes * seen.noise, says[0])
         self._window = self._outlook = None

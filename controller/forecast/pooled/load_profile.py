@@ -7,7 +7,7 @@ regression for all sites learns how far to trust each correction, by how well it
 import numpy as np
 
 from enaam.controller.forecast.base import ForecastTask
-from enaam.controller.forecast.pooled.profile import Usual
+from enaam.controller.forecast.pooled.profile import UsualProfile
 from enaam.controller.forecast.series import HOUR_S, Flags, around_the_clock
 from enaam.scenario.series import Array
 
@@ -26,7 +26,7 @@ _PRIOR_WEIGHT = 1.0
 _WEEKEND = np.array([0, 0, 1, 1, 0, 0, 0])
 
 
-class UsualLoad(Usual):
+class LoadProfile(UsualProfile):
     reach_s = 12 * HOUR_S
 
     def __init__(self, task: ForecastTask) -> None:

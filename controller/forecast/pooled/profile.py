@@ -10,7 +10,7 @@ from enaam.controller.forecast.series import DAY_S, Flags, Index, clock_s
 from enaam.scenario.series import Array
 
 
-class Usual(ABC):
+class UsualProfile(ABC):
     """Splits values into a usual curve and departures from it, which have no unit.
 
     A day is cut into bins. Readings gather in them, and change the curve when the day closes.

@@ -47,7 +47,7 @@ class Noise:
         self._by_hour = np.maximum((total + 20 * shape[:, None] * own) / (count + 20), _MIN_NOISE)
 
 
-class Shape:
+class ErrorShape:
     """Quantiles of errors in units of the noise, for each lead and all sites together.
 
     They come from a fading histogram. On top of that each one is moved by how often outcomes

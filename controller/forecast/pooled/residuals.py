@@ -77,7 +77,7 @@ class RunningMeans:
         return np.asarray(means)
 
 
-class Departures:
+class Residuals:
     def __init__(self, task: ForecastTask, leads: list[int]) -> None:
         step_s, sites = task.timing.step_s, len(task.sites)
         self._step_s, self._leads = step_s, np.array(leads)

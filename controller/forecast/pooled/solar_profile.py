@@ -7,7 +7,7 @@ Clearness is power over that of a clear day, and a departure is clearness less i
 import numpy as np
 
 from enaam.controller.forecast.base import ForecastTask
-from enaam.controller.forecast.pooled.profile import Usual
+from enaam.controller.forecast.pooled.profile import UsualProfile
 from enaam.controller.forecast.series import HOUR_S, Flags, around_the_clock
 from enaam.scenario.series import Array
 
@@ -41,7 +41,7 @@ def clear_sky(days: Array, lat: Array, lon: Array) -> Array:
     return np.where(height > 0, 1.098 * height * np.exp(-0.059 / np.maximum(height, 1e-3)), 0.0)
 
 
-class UsualSolar(Usual):
+class SolarProfile(UsualProfile):
     """Works in kW per kWp. Its days begin at midnight by the sun, not by the clock."""
 
     reach_s = 30 * HOUR_S

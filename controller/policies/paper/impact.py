@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-Share = Callable[[str, str], float]
+LoadRatio = Callable[[str, str], float]
 
 
 def _equal_radios(host: str, guest: str) -> float:
@@ -19,7 +19,7 @@ class Packing:
         self,
         load: Mapping[str, float],
         candidates: Mapping[str, Sequence[str]],
-        share: Share = _equal_radios,
+        share: LoadRatio = _equal_radios,
     ) -> None:
         self._own = load
         self._candidates = candidates

@@ -30,11 +30,11 @@ class BatteryPlan:
     worths: Array
     levels_wh: Array
     buy_to_wh: Array
-    hold_to_wh: Array
+    keep_to_wh: Array
 
     def floors_wh(self, step: int, stored_wh: Array) -> Array:
         """The floor for each battery, as `Battery.balance` takes it."""
-        return np.clip(stored_wh, self.buy_to_wh[step], self.hold_to_wh[step])
+        return np.clip(stored_wh, self.buy_to_wh[step], self.keep_to_wh[step])
 
     def worth(self, step: int, stored_wh: Array) -> Array:
         """What a little more in each battery would save, in the unit of the prices."""
@@ -62,7 +62,7 @@ def plan_batteries(
         [(b.reserve_wh, b.capacity_wh, b.efficiency, b.max_w) for b in batteries]
     ).T
     limit_wh = np.broadcast_to(hours, steps)[:, None] * max_w
-    buy_at, hold_at = _break_even(prices, efficiency)
+    buy_at, keep_at = _break_even(prices, efficiency)
     extra = [0.0, end_price]
     if outcomes_wh.shape[1] > 1:
         extra += np.linspace(0, prices.max(), _EXTRA_WORTHS)[1:-1].tolist()
@@ -70,7 +70,7 @@ def plan_batteries(
         [*_break_even(np.unique(prices), efficiency), np.repeat([extra], len(sites), 0).T]
     )
     worths.sort(axis=0)
-    buys, holds = worths >= buy_at[:, None], worths >= hold_at[:, None]
+    buys, keeps = worths >= buy_at[:, None], worths >= keep_at[:, None]
 
     def go_back(level_wh: Array, part: slice, part_wh: Array) -> Array:
         """The levels at the start of each step of `part`, and at its end."""
@@ -79,7 +79,7 @@ def plan_batteries(
         charge_wh = np.maximum(flow_wh, 0) * efficiency
         if worths[0].min() < 0:
             charge_wh = charge_wh * (worths >= 0)
-        gain_wh = charge_wh + np.minimum(flow_wh, 0) / efficiency * ~holds[part, None]
+        gain_wh = charge_wh + np.minimum(flow_wh, 0) / efficiency * ~keeps[part, None]
         gain_wh = np.where(buys[part, None], most_wh * efficiency, gain_wh)
         levels_wh = np.empty((len(gain_wh) + 1, *gain_wh.shape[1:]))
         levels_wh[-1] = level_wh
@@ -97,10 +97,10 @@ def plan_batteries(
     mean_wh = outcomes_wh[:blind].mean(axis=1, keepdims=True)
     levels_wh = go_back(level_wh, slice(blind), mean_wh)[1:, 0]
     rows = np.arange(blind)[:, None]
-    buy_to_wh, hold_to_wh = (
-        levels_wh[rows, reached[:blind].argmax(axis=1), sites] for reached in (buys, holds)
+    buy_to_wh, keep_to_wh = (
+        levels_wh[rows, reached[:blind].argmax(axis=1), sites] for reached in (buys, keeps)
     )
-    return BatteryPlan(worths, levels_wh, buy_to_wh, hold_to_wh)
+    return BatteryPlan(worths, levels_wh, buy_to_wh, keep_to_wh)
 
 
 def _break_even(prices: Array, efficiency: Array) -> tuple[Array, Array]:

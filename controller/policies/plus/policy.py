@@ -67,7 +67,7 @@ class EnaamPlus(Policy):
         # The last call of a step has the handoffs as they turned out.
         self._placed = {**now.visitors(), **hosts}
         vms: dict[str, Vms] = self._stage(now, "VM plan", lambda: self._size(now, hosts), {})
-        self._own_up(now)
+        self._explain_failures(now)
         return vms
 
     def battery_floors(
@@ -78,7 +78,7 @@ class EnaamPlus(Policy):
         floors = self._stage(now, "battery plan", lambda: self._energy.floors(now), {})
         for site, (_, why) in floors.items():
             now.explain(site, f"{now.reasons.get(site, 'awake')}; battery {why}")
-        self._own_up(now)
+        self._explain_failures(now)
         return {site: floor_wh for site, (floor_wh, _) in floors.items()}
 
     def _begin(self, now: Situation) -> None:
@@ -110,7 +110,7 @@ class EnaamPlus(Policy):
                 now.reasons.clear()
             return fallback
 
-    def _own_up(self, now: Situation) -> None:
+    def _explain_failures(self, now: Situation) -> None:
         """Put each failure at the front of every member's reason, once."""
         for name in sorted(self._failed):
             note = f"the {name} failed, so {_FALLBACKS[name]}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from enaam.controller.forecast.base import Forecaster
 from enaam.controller.policies.registry import find_policy
-from enaam.controller.setup import Kit
+from enaam.controller.setup import ControllerSetup
 from enaam.controller.situation import Cluster
 from enaam.lab.simulate import simulate
 from enaam.lab.studies.paper.day import SLOTS
@@ -19,7 +19,7 @@ from enaam.lab.studies.paper.forecasts import (
     TIMING,
     ByProfile,
 )
-from enaam.lab.trial import Books, Trial
+from enaam.lab.trial import Recorder, Trial
 from enaam.model.site import Site
 from enaam.scenario.keys import Control
 from enaam.scenario.loading.hardware import paper_hardware
@@ -52,7 +52,7 @@ class Saving(NamedTuple):
     served: float
 
 
-class Outcome(NamedTuple):
+class CaseResult(NamedTuple):
     day: Saving
     hours: tuple[Saving, ...]
     asleep_share: float
@@ -73,20 +73,20 @@ class Bench:
     solar_forecaster: Forecaster
     seed: int
 
-    def play(self, case: Case) -> Outcome:
+    def play(self, case: Case) -> CaseResult:
         scenario = self.scenario(case)
         sums = [(0.0, 0.0, 0.0, 0.0)]
 
-        def note(books: Books) -> None:
-            totals, baseline = books.totals, books.baseline
+        def note(recorder: Recorder) -> None:
+            totals, baseline = recorder.totals, recorder.baseline
             sums.append((totals.consumed_wh, baseline.consumed_wh, totals.served, totals.servable))
 
         trial = Trial(scenario, case.policy, self.seed)
-        summary = simulate(trial, None, self._kits(case, scenario.network), note)
+        summary = simulate(trial, None, self._setups(case, scenario.network), note)
         # The summary's `peak_kwh`, but for one hour and not rounded.
         peak_wh = sum(site.peak_w for site in scenario.network.sites.values())
         hours = np.diff(sums[:: SLOTS // 24], axis=0)
-        return Outcome(
+        return CaseResult(
             _saving(peak_wh, *hours.mean(axis=0).tolist()),
             tuple(_saving(peak_wh, *hour) for hour in hours.tolist()),
             summary["totals"]["asleep_share"],
@@ -98,11 +98,11 @@ class Bench:
         history = Traces(HISTORY_START_S, *(np.tile(trace, (HISTORY_DAYS, 1)) for trace in day))
         return Scenario(_network(case), _TARIFF, history, Traces(TIMING.origin_s, *day))
 
-    def _kits(self, case: Case, network: Network) -> dict[str, Kit]:
-        kits = {}
+    def _setups(self, case: Case, network: Network) -> dict[str, ControllerSetup]:
+        setups = {}
         for name, members in network.clusters.items():
             loads, suns = zip(*(case.sites[network.column[site]] for site in members), strict=True)
-            kits[name] = Kit(
+            setups[name] = ControllerSetup(
                 cluster=Cluster(name, network, members),
                 tariff=_TARIFF,
                 policy=find_policy(case.policy),
@@ -111,7 +111,7 @@ class Bench:
                 solar=ByProfile(self.solar_forecaster, suns),
                 history_end_s=TIMING.origin_s,
             )
-        return kits
+        return setups
 
 
 def _network(case: Case) -> Network:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from enaam.lab.studies.paper.bench import Outcome, Saving
+from enaam.lab.studies.paper.bench import CaseResult, Saving
 from enaam.lab.studies.paper.experiments import (
     AS_WRITTEN,
     DETA_R,
@@ -117,7 +117,7 @@ def _gains(study: Study) -> Iterator[Line]:
         yield _gain(f"{_name(variant, mb)}, best size", published, [curve[1]], [best])
 
 
-def _gain(result: str, published: str, alone: list[Outcome], together: list[Outcome]) -> Line:
+def _gain(result: str, published: str, alone: list[CaseResult], together: list[CaseResult]) -> Line:
     before, after = (np.mean([outcome.day for outcome in x], axis=0) for x in (alone, together))
     peak, always_on, _ = (100 * (after - before)).round(1) + 0.0
     return Line(result, published, f"{peak:+.1f}", f"{always_on:+.1f}", f"{after[2]:.1%}")

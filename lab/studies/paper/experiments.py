@@ -14,7 +14,7 @@ import numpy as np
 
 from enaam.controller.forecast.lstm import Lstm
 from enaam.lab.studies.paper import forecasts
-from enaam.lab.studies.paper.bench import Bench, Case, Outcome, solar_w
+from enaam.lab.studies.paper.bench import Bench, Case, CaseResult, solar_w
 from enaam.lab.studies.paper.day import Profiles
 
 Experiment = Literal["profile", "eta", "size", "cluster-eta"]
@@ -40,7 +40,7 @@ DETA_R = Variant("DETA-R", "deta-r", False)
 VARIANTS = (ENAAM, AS_WRITTEN, DETA_R)
 
 
-class Point(NamedTuple):
+class Measurement(NamedTuple):
     """`x` is the experiment's variable: a profile's number from 1, eta, or a cluster's size."""
 
     experiment: Experiment
@@ -56,10 +56,10 @@ class Study:
     seed: int
     forecaster: str
     errors: list[forecasts.Error]
-    cases: dict[Point, Case]
-    outcomes: dict[Point, Outcome]
+    cases: dict[Measurement, Case]
+    outcomes: dict[Measurement, CaseResult]
 
-    def curve(self, experiment: Experiment, variant: Variant, mb: float) -> dict[float, Outcome]:
+    def curve(self, experiment: Experiment, variant: Variant, mb: float) -> dict[float, CaseResult]:
         wanted = (experiment, variant, mb)
         return {point.x: found for point, found in self.outcomes.items() if point[:3] == wanted}
 
@@ -87,7 +87,7 @@ def run_study(
 
 def _play_all(
     bench: Bench, cases: list[Case], progress: Callable[[float], None]
-) -> dict[Case, Outcome]:
+) -> dict[Case, CaseResult]:
     """On Ctrl-C this process ends the workers, and neither they nor joblib remark on it."""
     played, done, total = {}, 0, sum(len(case.sites) for case in cases)
     pool = joblib.Parallel(
@@ -106,7 +106,7 @@ def _play_all(
     return played
 
 
-def plan(loads: int, suns: int, seed: int) -> Iterator[tuple[Point, Case]]:
+def plan(loads: int, suns: int, seed: int) -> Iterator[tuple[Measurement, Case]]:
     """Every point of every figure, for so many load profiles and solar profiles."""
     dealt = {size: deal(size, loads, suns, seed) for size in (*SIZES, MIDDLE_SIZE)}
     for variant, mb in product(VARIANTS, VM_MAX_MB):
@@ -121,7 +121,7 @@ def plan(loads: int, suns: int, seed: int) -> Iterator[tuple[Point, Case]]:
         for experiment, x, eta, size, sites in setups:
             weight = 0.0 if variant is DETA_R else eta  # Its rule has no eta, so one run serves.
             case = Case(variant.policy, variant.vm_floor, mb, weight, size, sites)
-            yield Point(experiment, variant, mb, x), case
+            yield Measurement(experiment, variant, mb, x), case
 
 
 def deal(size: int, loads: int, suns: int, seed: int) -> tuple[tuple[int, int], ...]:

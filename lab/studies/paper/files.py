@@ -11,7 +11,7 @@ from pathlib import Path
 from enaam.lab.studies.paper.bench import Saving
 from enaam.lab.studies.paper.compare import Line, comparison, notes
 from enaam.lab.studies.paper.day import SLOTS, Profiles
-from enaam.lab.studies.paper.experiments import Point, Study
+from enaam.lab.studies.paper.experiments import Measurement, Study
 from enaam.lab.studies.paper.page import page
 from enaam.model.errors import InputError
 
@@ -95,7 +95,7 @@ def _hourly(study: Study) -> Rows:
                 yield (*_case(point), point.x, hour, *saving)
 
 
-def _case(point: Point) -> tuple[object, ...]:
+def _case(point: Measurement) -> tuple[object, ...]:
     return point.variant.policy, str(point.variant.vm_floor).lower(), point.vm_max_mb
 
 

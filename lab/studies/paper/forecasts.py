@@ -8,7 +8,7 @@ import numpy as np
 from enaam.controller.forecast.base import Forecaster, ForecastTask
 from enaam.controller.forecast.lstm import Lstm
 from enaam.controller.forecast.registry import fit_forecaster
-from enaam.lab.studies.backtest import Quantity, score
+from enaam.lab.studies.backtest import ForecastQuantity, score
 from enaam.lab.studies.paper.day import SLOT_S, SLOTS, Profiles
 from enaam.model.site import Site
 from enaam.model.timing import Timing
@@ -26,13 +26,15 @@ _TRAIN_SHARE, _BACKTEST_DAYS = 0.67, 6
 class Error(NamedTuple):
     """`data` is `profiles`, or `raw` for the series behind them. `rmse` is by slots ahead."""
 
-    quantity: Quantity
+    quantity: ForecastQuantity
     data: str
     forecaster: str
     rmse: tuple[float, ...]
 
 
-def fit(quantity: Quantity, day: Array, seed: int, say: Callable[[str], None]) -> Forecaster:
+def fit(
+    quantity: ForecastQuantity, day: Array, seed: int, say: Callable[[str], None]
+) -> Forecaster:
     """The paper's LSTM on the days before the experiment, or what stands in for it."""
     lines: list[str] = []
     task = _task(quantity, day.shape[1], seed, lines.append)
@@ -42,7 +44,7 @@ def fit(quantity: Quantity, day: Array, seed: int, say: Callable[[str], None]) -
     return fitted
 
 
-def errors(quantity: Quantity, profiles: Profiles, seed: int, lstm: bool) -> list[Error]:
+def errors(quantity: ForecastQuantity, profiles: Profiles, seed: int, lstm: bool) -> list[Error]:
     """The LSTM beside the last value, on the profiles and on enough of the raw series."""
     series = {"profiles": np.tile(profiles.day, (_BACKTEST_DAYS, 1))}
     if profiles.raw is not None and len(profiles.raw) >= MIN_RAW_DAYS * SLOTS:
@@ -57,7 +59,9 @@ def errors(quantity: Quantity, profiles: Profiles, seed: int, lstm: bool) -> lis
     return found
 
 
-def _task(quantity: Quantity, count: int, seed: int, notify: Callable[[str], None]) -> ForecastTask:
+def _task(
+    quantity: ForecastQuantity, count: int, seed: int, notify: Callable[[str], None]
+) -> ForecastTask:
     sites = tuple(Site(f"p{number}", 0.0, 0.0) for number in range(count))
     return ForecastTask(quantity, sites, TIMING, "UTC", HORIZON_SLOTS, seed, notify)
 

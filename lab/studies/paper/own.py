@@ -12,7 +12,7 @@ from enaam.model.errors import InputError
 from enaam.scenario.keys import FileKeys
 from enaam.scenario.notices import Findings, quote
 from enaam.scenario.readers.tables.cells import Numbers, bare_key, is_number
-from enaam.scenario.readers.tables.table import Row, open_table
+from enaam.scenario.readers.tables.table import TextRow, open_table
 
 _ROWS = (24, 48, 72, 96, 144, 288, 1440)
 _TIME_HEADERS = {"index", "hour", "time", "slot", "minute"}
@@ -51,7 +51,7 @@ def _is_header(cells: list[str]) -> bool:
     return not (is_number(cells[0]) or _CLOCK.fullmatch(cells[0]))
 
 
-def _has_times(path: Path, header: list[str], rows: list[Row], numbers: Numbers) -> bool:
+def _has_times(path: Path, header: list[str], rows: list[TextRow], numbers: Numbers) -> bool:
     """Whether the first column is one of times, which must then start the day and rise evenly."""
     times = np.array([_time(cells[0], numbers) for _, cells in rows])
     named = bool(header) and bare_key(header[0]) in _TIME_HEADERS
@@ -83,7 +83,7 @@ def _number(cell: str, numbers: Numbers) -> float:
         return math.nan
 
 
-def _load(path: Path, row: Row, column: int, numbers: Numbers) -> float:
+def _load(path: Path, row: TextRow, column: int, numbers: Numbers) -> float:
     line, cells = row
     cell = cells[column] if column < len(cells) else ""
     if not 0 <= (load := _number(cell, numbers)) <= 1:

@@ -10,7 +10,7 @@ import numpy as np
 from enaam.model.errors import InputError
 from enaam.scenario.notices import count, quote
 from enaam.scenario.readers.tables.clock import Source, place_rows
-from enaam.scenario.readers.tables.readings import Indices, Readings
+from enaam.scenario.readers.tables.readings import Indices, TableValues
 from enaam.scenario.series import MAX_CELLS, Array, Series, local
 
 MAX_FILES = 20_000
@@ -39,7 +39,7 @@ def find_files(folder: Path, patterns: Sequence[str]) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
-def assemble(readings: Readings, source: Source) -> Series:
+def assemble(readings: TableValues, source: Source) -> Series:
     """The series has a column for each site of a long table, or each column of a wide one."""
     readings = _with_values(readings)
     grid = place_rows(readings, source)
@@ -59,7 +59,7 @@ def assemble(readings: Readings, source: Source) -> Series:
     return Series(grid.start_s, grid.row_s, tuple(names), table.reshape(rows, -1))
 
 
-def _with_values(readings: Readings) -> Readings:
+def _with_values(readings: TableValues) -> TableValues:
     """An empty part is no activity. Any other empty row is dropped, whatever its time."""
     values = readings.values
     if len(huge := np.flatnonzero(((values > _MAX_VALUE) | (values < -_MAX_VALUE)).any(axis=1))):
@@ -84,7 +84,9 @@ def _check_size(path: Path, rows: int, columns: int, start_s: float, row_s: floa
         )
 
 
-def _without_repeats(readings: Readings, cells: Indices, source: Source) -> tuple[Indices, Array]:
+def _without_repeats(
+    readings: TableValues, cells: Indices, source: Source
+) -> tuple[Indices, Array]:
     """Sorted, distinct cells and their values."""
     if (np.diff(cells) > 0).all():
         return cells, readings.values
@@ -113,7 +115,7 @@ def _without_repeats(readings: Readings, cells: Indices, source: Source) -> tupl
     return cells[first], highest
 
 
-def _conflict(readings: Readings, rows: Indices, column: int, source: Source) -> InputError:
+def _conflict(readings: TableValues, rows: Indices, column: int, source: Source) -> InputError:
     values = readings.values[rows, column]
     one, other = sorted((rows[np.nanargmin(values)], rows[np.nanargmax(values)]))
     name = readings.sites[readings.site[one]] or readings.columns[column]

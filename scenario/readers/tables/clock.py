@@ -9,7 +9,7 @@ import numpy as np
 from enaam.model.errors import InputError
 from enaam.scenario.keys import SeriesKeys
 from enaam.scenario.notices import Findings, quote
-from enaam.scenario.readers.tables.readings import Indices, Readings
+from enaam.scenario.readers.tables.readings import Indices, TableValues
 from enaam.scenario.readers.tables.shape import names_end
 from enaam.scenario.readers.tables.times import is_day_first, utc_candidates_s, zone_in_header
 from enaam.scenario.readers.years import TYPICAL_YEAR
@@ -46,7 +46,7 @@ class Grid:
     row: Indices
 
 
-def place_rows(readings: Readings, source: Source) -> Grid:
+def place_rows(readings: TableValues, source: Source) -> Grid:
     clocks_s = _clocks_s(readings, source)
     offsets_s = np.array([np.nan if s.offset_s is None else s.offset_s for s in readings.stamps])
     zone, is_local = source.zone_for(readings.time_header), np.isnan(offsets_s)
@@ -72,7 +72,7 @@ def place_rows(readings: Readings, source: Source) -> Grid:
     return _snap(readings, _unfold(readings, utc_s, source), row_s)
 
 
-def _clocks_s(readings: Readings, source: Source) -> Array:
+def _clocks_s(readings: TableValues, source: Source) -> Array:
     day_first = source.keys.date_order == "day-first"
     try:
         if not source.keys.date_order:
@@ -98,7 +98,7 @@ def _clocks_s(readings: Readings, source: Source) -> Array:
     return clocks_s
 
 
-def as_typical_year(readings: Readings) -> Readings | None:
+def as_typical_year(readings: TableValues) -> TableValues | None:
     """If each of twelve months comes from a year of its own choosing, put them all in one."""
     stamps = readings.stamps
     months = {(s.year, s.day if s.either_way and s.month > 12 else s.month) for s in stamps}
@@ -115,12 +115,12 @@ def as_typical_year(readings: Readings) -> Readings | None:
     return replace(readings, stamps=moved, values=values)
 
 
-def _stated_stamps(readings: Readings) -> str | None:
+def _stated_stamps(readings: TableValues) -> str | None:
     has_24 = any(stamp.second == DAY_S for stamp in readings.stamps)
     return "end" if has_24 or names_end(readings.time_header) else None
 
 
-def _row_s(readings: Readings, times_s: Array) -> float:
+def _row_s(readings: TableValues, times_s: Array) -> float:
     """The usual distance between rows of the fullest site, or a shorter one that divides it."""
     fullest = readings.site == np.bincount(readings.site).argmax()
     own_s = np.unique(times_s[readings.time[fullest]])
@@ -151,7 +151,7 @@ def _utc_s(clocks_s: Array, offsets_s: Array, zone: tzinfo) -> Array:
     return utc_s
 
 
-def _unfold(readings: Readings, utc_s: Array, source: Source) -> Array:
+def _unfold(readings: TableValues, utc_s: Array, source: Source) -> Array:
     """When clocks go back, the order of the rows tells the first 02:30 from the second."""
     times_s: Array = utc_s[0][readings.time]
     twice = np.flatnonzero((utc_s[0] < utc_s[1])[readings.time])
@@ -173,7 +173,7 @@ def _unfold(readings: Readings, utc_s: Array, source: Source) -> Array:
     return times_s
 
 
-def _snap(readings: Readings, times_s: Array, row_s: float) -> Grid:
+def _snap(readings: TableValues, times_s: Array, row_s: float) -> Grid:
     phases_s, counts = np.unique(np.round(times_s[:100_000]) % row_s, return_counts=True)
     phase_s = phases_s[counts.argmax()]
     if min(phase_s, row_s - phase_s) < min(30, _JITTER * row_s):

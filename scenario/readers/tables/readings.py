@@ -13,7 +13,7 @@ from enaam.model.errors import InputError
 from enaam.scenario.ids import clean_name
 from enaam.scenario.notices import Findings, quote, some
 from enaam.scenario.readers.tables.cells import Numbers, is_number
-from enaam.scenario.readers.tables.shape import Shape
+from enaam.scenario.readers.tables.shape import TableShape
 from enaam.scenario.readers.tables.times import Stamp, parse_stamp
 from enaam.scenario.series import MAX_CELLS, Array
 
@@ -25,7 +25,7 @@ _SUMMARY = re.compile(r"#|(grand )?totals?\b|(sum|summe|gesamt|average|mean|tota
 
 
 @dataclass(frozen=True)
-class Readings:
+class TableValues:
     """Rows in the order of their file. `time`, `site` and `part` index lists of distinct values.
 
     A wide table has one site, with no name, and many `columns`. A long one has one column.
@@ -69,13 +69,13 @@ class _Times:
 
 
 def read_rows(
-    shape: Shape,
+    shape: TableShape,
     columns: Sequence[int],
     findings: Findings,
     site_column: int | None = None,
     keep: Callable[[str], object] = bool,
     part_column: int | None = None,
-) -> Readings:
+) -> TableValues:
     path, width = shape.table.path, len(shape.header)
     numbers = shape.table.numbers(cell for column in columns for cell in shape.sample(column))
     times, bad = _Times(path), Findings()
@@ -114,7 +114,7 @@ def read_rows(
         raise InputError(bad.problems[-1])
     report_unused(path, [label for label, site in site_of.items() if site < 0], findings)
     line_of, time_of, site_index, part_of = np.asarray(indices).reshape(-1, 4).T
-    return Readings(
+    return TableValues(
         path,
         shape.time_header,
         times.stamps,
@@ -134,7 +134,7 @@ def report_unused(path: Path, names: Sequence[str], findings: Findings) -> None:
         findings.notices.append(f"{path.name}: left out {some(names)}, which the sites file lacks.")
 
 
-def _is_skipped(shape: Shape, cells: list[str], columns: Sequence[int], time: int) -> bool:
+def _is_skipped(shape: TableShape, cells: list[str], columns: Sequence[int], time: int) -> bool:
     """Footers, totals and repeated headers are skipped. Values with no time are an error."""
     if time >= 0:
         if any(cell.strip() for cell in cells[len(shape.header) :]):
@@ -149,7 +149,9 @@ def _is_skipped(shape: Shape, cells: list[str], columns: Sequence[int], time: in
     raise ValueError(f"{quote(shape.time_of(cells))} is not a time. Write it as 2024-06-01 14:30")
 
 
-def _bad_column(shape: Shape, cells: list[str], columns: Sequence[int], numbers: Numbers) -> str:
+def _bad_column(
+    shape: TableShape, cells: list[str], columns: Sequence[int], numbers: Numbers
+) -> str:
     for column in columns:
         try:
             numbers.read(cells[column])

@@ -23,7 +23,7 @@ _CALENDAR_COLUMNS_AT_MOST = 60
 
 
 @dataclass(frozen=True)
-class Shape:
+class TableShape:
     """`time_of` gives a row's time as text. `taken` is every column that tells the time."""
 
     table: Table
@@ -62,7 +62,7 @@ class Shape:
         return columns[0]
 
 
-def find_shape(table: Table, time_column: str | None) -> Shape:
+def find_shape(table: Table, time_column: str | None) -> TableShape:
     if not time_column and (shape := _calendar_shape(table)):
         return shape
     first, column = _first_data_row(table, time_column)
@@ -76,16 +76,18 @@ def find_shape(table: Table, time_column: str | None) -> Shape:
     clocks = [i for i in range(len(header)) if _is_clock(row[i], header[i])]
     taken = frozenset([column, *timed, *clocks])
     if not clocks or ":" in row[column].replace("00:00:00", ""):
-        return Shape(table, line, header, header[column], itemgetter(column), taken)
+        return TableShape(table, line, header, header[column], itemgetter(column), taken)
 
     def time_of(cells: list[str]) -> str:
         day, clock = re.sub(r"[T ]00:00:00", "", cells[column]), cells[clocks[0]].strip()
         return f"{day} {found[1] if (found := _CLOCK_ONLY.fullmatch(clock)) else clock + ':00'}"
 
-    return Shape(table, line, header, f"{header[column]} + {header[clocks[0]]}", time_of, taken)
+    return TableShape(
+        table, line, header, f"{header[column]} + {header[clocks[0]]}", time_of, taken
+    )
 
 
-def _calendar_shape(table: Table) -> Shape | None:
+def _calendar_shape(table: Table) -> TableShape | None:
     """Tables with a column each for month, day and hour. Without a year, it is a typical one."""
     headers = (row for row in table.head[:60] if _is_calendar_header(row[1]))
     line, header = next(headers, (0, []))
@@ -102,7 +104,9 @@ def _calendar_shape(table: Table) -> Shape | None:
 
     used = [column for column in columns if column is not None]
     name = " + ".join(header[column] for column in used)
-    return Shape(table, line, [cell.strip() for cell in header], name, time_of, frozenset(used))
+    return TableShape(
+        table, line, [cell.strip() for cell in header], name, time_of, frozenset(used)
+    )
 
 
 def _is_calendar_header(cells: list[str]) -> bool:

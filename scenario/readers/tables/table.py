@@ -20,7 +20,7 @@ from enaam.scenario.readers.tables.text import (
 )
 from enaam.scenario.readers.tables.workbook import workbook_rows
 
-Row = tuple[int, list[str]]
+TextRow = tuple[int, list[str]]
 _HEAD_ROWS = 400
 _HEAD_CELLS = 300_000
 
@@ -30,12 +30,12 @@ class Table:
     """`rows()` gives each row that is not empty, with its line number. `head` is the first few."""
 
     path: Path
-    rows: Callable[[], Iterator[Row]]
-    head: list[Row]
+    rows: Callable[[], Iterator[TextRow]]
+    head: list[TextRow]
     delimiter: str
     keys: FileKeys
 
-    def after(self, line: int) -> Iterator[Row]:
+    def after(self, line: int) -> Iterator[TextRow]:
         return (row for row in self.rows() if row[0] > line)
 
     def numbers(self, sample: Iterator[str]) -> Numbers:
@@ -64,12 +64,14 @@ def open_table(path: Path, keys: FileKeys, findings: Findings) -> Table:
     return _table(path, lambda: _csv_rows(path, encoding, delimiter), delimiter, keys)
 
 
-def table_of(path: Path, rows: list[Row], keys: FileKeys) -> Table:
+def table_of(path: Path, rows: list[TextRow], keys: FileKeys) -> Table:
     """A table made from a file of another kind."""
     return _table(path, lambda: iter(rows), ",", keys)
 
 
-def _table(path: Path, rows: Callable[[], Iterator[Row]], delimiter: str, keys: FileKeys) -> Table:
+def _table(
+    path: Path, rows: Callable[[], Iterator[TextRow]], delimiter: str, keys: FileKeys
+) -> Table:
     head, cells = [], 0
     for row in islice(rows(), _HEAD_ROWS):
         head.append(row)
@@ -95,7 +97,7 @@ def _delimiter(lines: list[str]) -> str:
     return marks[0] if marks else ","
 
 
-def _csv_rows(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
+def _csv_rows(path: Path, encoding: str, delimiter: str) -> Iterator[TextRow]:
     reader = csv.reader(read_lines(path, encoding), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:

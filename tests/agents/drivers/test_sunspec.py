@@ -70,7 +70,7 @@ async def test_power_is_the_mean_of_the_step():
 async def test_a_hold_is_a_timed_charge_as_pysunspec2_reads_it():
     async with inverter() as device:
         battery = sunspec(device)
-        await battery.hold(1500, battery.clock.now() + 3600)
+        await battery.keep_floor(1500, battery.clock.now() + 3600)
         storage = (await device.as_pysunspec2_reads_it())[124][0]
         assert storage.OutWRte.cvalue == -25  # 1,200 W of 4,800
         assert (storage.StorCtl_Mod.value, storage.ChaGriSet.value) == (2, 1)
@@ -85,7 +85,7 @@ async def test_charging_stops_at_the_floor_and_an_outage_or_surplus_frees_the_ba
     async with inverter() as device:
         battery = sunspec(device, Clock(speed=50))
         async with running([battery]):
-            await battery.hold(1200, battery.clock.now() + 3600)
+            await battery.keep_floor(1200, battery.clock.now() + 3600)
             device.set(124, "ChaState", 5000)
             await eventually(lambda: device.storage("OutWRte") == 0)
             assert device.storage("StorCtl_Mod") == 2
@@ -101,7 +101,7 @@ async def test_the_revert_timer_alone_ends_a_charge_in_time():
     async with inverter() as device:
         battery = sunspec(device, Clock(speed=50))
         until_s = battery.clock.now() + 2 * 50
-        await battery.hold(2000, until_s)
+        await battery.keep_floor(2000, until_s)
         assert ("StorCtl_Mod", 2) in device.writes
         await battery.clock.sleep_until(until_s)
         assert not device.charging
@@ -114,14 +114,14 @@ async def test_no_charge_starts_without_the_revert_timer(trouble):
         getattr(device, trouble, set()).add("InOutWRte_RvrtTms")
         battery = sunspec(device)
         with pytest.raises(DeviceError, match="InOutWRte_RvrtTms"):
-            await battery.hold(2000, battery.clock.now() + 3600)
+            await battery.keep_floor(2000, battery.clock.now() + 3600)
         assert not device.charging
 
 
 async def test_a_lost_state_of_charge_ends_the_charge():
     async with inverter() as device:
         battery = sunspec(device)
-        await battery.hold(2000, battery.clock.now() + 3600)
+        await battery.keep_floor(2000, battery.clock.now() + 3600)
         device.set(124, "ChaState", 0xFFFF)
         with pytest.raises(DeviceError, match="no state of charge"):
             await battery.read()

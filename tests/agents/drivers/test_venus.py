@@ -74,7 +74,7 @@ async def test_a_hold_ends_in_time_on_the_devices_own_clock(broker, zone, at, ah
     async with venus(broker, at) as (device, battery):
         device.values[ZONE], device.ahead_s = zone, ahead_s
         until_s = battery.clock.now() + 3000
-        await battery.hold(1201, until_s)
+        await battery.keep_floor(1201, until_s)
         device.values[ZONE] = zone.lstrip("/")
         assert (device.window("Soc"), device.window("AllowDischarge")) == (51, 1)
         assert device.writes[-1][0].endswith("/Day")
@@ -90,7 +90,7 @@ async def test_a_write_that_is_not_taken_is_a_fault(broker):
         device.obeys = False
         battery.options = battery.options.model_copy(update={"timeout_s": 0.3})
         with pytest.raises(DeviceError, match="did not"):
-            await battery.hold(2000, battery.clock.now() + 600)
+            await battery.keep_floor(2000, battery.clock.now() + 600)
         assert device.window("Day") < 0
 
 
@@ -102,4 +102,4 @@ async def test_settings_that_would_defeat_control_are_pointed_out(broker):
         assert "reserve of 30%" in reserve
         assert "optimized" in mode
         with pytest.raises(DeviceError, match="optimized"):
-            await battery.hold(2000, battery.clock.now() + 600)
+            await battery.keep_floor(2000, battery.clock.now() + 600)

@@ -26,13 +26,13 @@ async def controlled(it):
     """In this process, which alone can see into libvirt's `test:///default`."""
     network, tariff, history = load_history(it.scenario)
     assert len(history) == 0
-    kit, stop, it.said = prepare(network, tariff, history, "c1", "enaam"), asyncio.Event(), []
+    setup, stop, it.said = prepare(network, tariff, history, "c1", "enaam"), asyncio.Event(), []
     equipment = load_equipment(it.scenario, network)
-    rigs = equip(["a", "b"], network, equipment, it.clock, it.store, simulate=None)
+    all_equipped = equip(["a", "b"], network, equipment, it.clock, it.store, simulate=None)
     with exclusive(it.state, "a", "watchdog"), exclusive(it.state, "b", "watchdog"):
         both = asyncio.gather(
-            run_sites(rigs, it.access, it.clock, it.store, stop),
-            run_controllers([kit], it.access, it.clock, it.store, stop, it.said.append),
+            run_sites(all_equipped, it.access, it.clock, it.store, stop),
+            run_controllers([setup], it.access, it.clock, it.store, stop, it.said.append),
         )
         try:
             yield

@@ -21,7 +21,7 @@ ALL = RADIO + LOAD + ENERGY + SERVER
 LIVE = table("equipment.sites.a", live=True)
 
 
-def rig(folder, text):
+def equipped(folder, text):
     path = write_scenario(folder, text)
     network = load_network(path)
     equipment = load_equipment(path, network)
@@ -29,16 +29,16 @@ def rig(folder, text):
 
 
 def test_a_site_adds_to_the_shared_table_and_is_in_shadow_mode_by_default(tmp_path):
-    found = rig(tmp_path, ALL + table("equipment.sites.a.energy", port=1502))
+    found = equipped(tmp_path, ALL + table("equipment.sites.a.energy", port=1502))
     assert found.shadow
     assert (found.drivers["energy"].options.port, found.drivers["energy"].options.unit) == (1502, 3)
     assert found.drivers["load"].options.folder == "pm/a"
 
 
 def test_a_live_site_never_sleeps_on_a_simulated_neighbour(tmp_path):
-    assert rig(tmp_path, ALL + LIVE).network.can_host("b", "a")
+    assert equipped(tmp_path, ALL + LIVE).network.can_host("b", "a")
     played = "".join(table(f"equipment.sites.b.{k}", driver="simulated") for k in ("radio", "load"))
-    assert not rig(tmp_path, ALL + LIVE + played).network.can_host("b", "a")
+    assert not equipped(tmp_path, ALL + LIVE + played).network.can_host("b", "a")
 
 
 @pytest.mark.parametrize(
@@ -68,14 +68,14 @@ def test_a_live_site_never_sleeps_on_a_simulated_neighbour(tmp_path):
 )
 def test_a_mistake_names_the_file_and_the_remedy(tmp_path, text, words):
     with pytest.raises(InputError, match=rf"scenario\.toml: .*{words}"):
-        rig(tmp_path, text)
+        equipped(tmp_path, text)
 
 
 def test_a_missing_extra_says_how_to_install_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "libvirt", None)
     monkeypatch.delitem(sys.modules, "enaam.agents.drivers.vm_pool", raising=False)
     with pytest.raises(InputError, match=r"pip install 'enaam\[libvirt\]'"):
-        rig(tmp_path, SERVER)
+        equipped(tmp_path, SERVER)
 
 
 async def test_the_driver_in_the_manual_loads_through_its_entry_point(tmp_path, monkeypatch):
@@ -88,5 +88,5 @@ async def test_the_driver_in_the_manual_loads_through_its_entry_point(tmp_path, 
     )
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "a.txt").write_text("0.25")
-    found = rig(tmp_path, RADIO + table("equipment.load", driver="acme", path="{site}.txt"))
+    found = equipped(tmp_path, RADIO + table("equipment.load", driver="acme", path="{site}.txt"))
     assert (await found.drivers["load"].read()).share == 0.25

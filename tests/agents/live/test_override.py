@@ -71,7 +71,7 @@ async def test_a_hold_reaches_an_absent_site_though_broker_and_controller_restar
     monkeypatch.setattr(override, "ANSWER_S", 0.3)
     monkeypatch.setattr("enaam.agents.live.doctor.ECHO_S", 2)
     network, tariff, history = load_history(write_scenario(tmp_path))
-    kit, port, clock = prepare(network, tariff, history, "c1", "always-on"), free_port(), Clock()
+    setup, port, clock = prepare(network, tariff, history, "c1", "always-on"), free_port(), Clock()
     listener = Listener.checked(None, port, None, None, None)
     write_config("mosquitto", tmp_path / "config", accounts_of(network), listener)
 
@@ -82,7 +82,7 @@ async def test_a_hold_reaches_an_absent_site_though_broker_and_controller_restar
     @asynccontextmanager
     async def controller():
         stop, store = asyncio.Event(), FileStore(tmp_path / "controller")
-        run = run_controllers([kit], login("controller.c1"), clock, store, stop, print)
+        run = run_controllers([setup], login("controller.c1"), clock, store, stop, print)
         task = asyncio.create_task(run)
         yield
         stop.set()

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from enaam.cli.main import app
 from enaam.lab.chaos.campaign import Campaign
-from enaam.lab.faults.file import Kind
+from enaam.lab.faults.file import FaultKind
 from enaam.protocols.fence import Fence
 from enaam.protocols.handoff import guest
 from enaam.protocols.handoff.station import Station
@@ -41,7 +41,7 @@ def first_failure(words, first_seed):
 def test_random_faults_break_no_promise(policy, seeds):
     outcomes = list(Campaign(policy).outcomes(seeds))
     assert [(o.seed, o.violations) for o in outcomes if o.violations] == []
-    assert {fault.kind for o in outcomes for fault in o.faults} == set(get_args(Kind))
+    assert {fault.kind for o in outcomes for fault in o.faults} == set(get_args(FaultKind))
     exercised = sum((outcome.exercised for outcome in outcomes), Counter())
     for occasion in ("sleeps", "changes of epoch", "bad commands", "steps in the safe state"):
         assert exercised[occasion] >= len(seeds)

@@ -50,14 +50,14 @@ def test_s4_a_fence_that_admits_everything(monkeypatch):
         Fence, "admit", lambda self, command, _: setattr(self, "epoch", command.epoch)
     )
     with breaks("S4.*(repeated|expired)"):
-        play(meddling=1.0, steps=60)
+        play(spoilt_share=1.0, steps=60)
 
 
 def test_s4_an_agent_that_obeys_what_was_retained(monkeypatch):
     listen = Actor.listen
 
     def credulous(self, topic_filter, kind, handler):
-        bus, subscribe = self.world.bus, type(self.world.bus).subscribe
+        bus, subscribe = self.env.bus, type(self.env.bus).subscribe
         with monkeypatch.context() as patch:
             patch.setattr(
                 type(bus),
@@ -68,13 +68,13 @@ def test_s4_an_agent_that_obeys_what_was_retained(monkeypatch):
 
     monkeypatch.setattr(Actor, "listen", credulous)
     with breaks("S4.*retained"):
-        play(meddling=1.0, steps=36)
+        play(spoilt_share=1.0, steps=36)
 
 
 def test_s5_a_hypervisor_that_checks_nothing(monkeypatch):
     monkeypatch.setattr(Hypervisor, "check", lambda *_: None)
     with breaks("S5.*0 VMs"):
-        play(meddling=1.0, steps=60)
+        play(spoilt_share=1.0, steps=60)
 
 
 def test_s5_a_battery_that_ignores_its_reserve(monkeypatch):

@@ -11,7 +11,7 @@ from support import ROOT, network_of, row_of_sites
 
 from enaam.broker.bus import MemoryBus
 from enaam.lab.chaos.mix import random_faults
-from enaam.lab.faults.file import Kind, Part, dump_faults, load_faults, parts_of
+from enaam.lab.faults.file import ActorId, FaultKind, dump_faults, load_faults, parts_of
 from enaam.lab.faults.impair import impaired, pausable
 from enaam.model.errors import InputError
 from enaam.runtime.clock import VirtualClock, run_virtual
@@ -27,7 +27,7 @@ def heard(broken, count=1):
 
     async def main():
         clock, bus, times = VirtualClock(0.0), MemoryBus(), {"out": [], "in": []}
-        link, _ = impaired(Part("bs", "s0"), [broken], bus, clock, 0.0, Random(0))
+        link, _ = impaired(ActorId("bs", "s0"), [broken], bus, clock, 0.0, Random(0))
         for way, sender, receiver in (("out", link, bus), ("in", bus, link)):
             receiver.subscribe(way, lambda d: times[d.topic].append(round(clock.now())))
             for _ in range(count):
@@ -90,11 +90,11 @@ def test_a_paused_task_stays_frozen_though_its_own_timeout_fires():
 @pytest.mark.parametrize("kind", ["kill", "pause"])
 @pytest.mark.parametrize("target", ["bs:s0", "bs:s1", "site:s1"])
 def test_a_stopped_agent_says_nothing_and_the_radio_wakes_by_its_timer(kind, target):
-    rig = play(fault(kind, target, 22, 60))
+    harness = play(fault(kind, target, 22, 60))
     name = target.replace("site", "bs")
-    assert not [minute for minute, _ in said(rig, name, "") if 22 < minute < 81.99]
-    assert radio(rig, "s0")[:9] == "zzzAAAAAA"
-    assert radio(rig, "s0").endswith("zzzzz")
+    assert not [minute for minute, _ in said(harness, name, "") if 22 < minute < 81.99]
+    assert radio(harness, "s0")[:9] == "zzzAAAAAA"
+    assert radio(harness, "s0").endswith("zzzzz")
 
 
 @pytest.mark.parametrize(
@@ -129,22 +129,22 @@ def test_duplicates_and_allowed_clock_error_cost_no_sleep(broken):
 
 def test_a_site_whose_clock_is_ahead_still_reports_the_step_that_ended():
     load = [[step / 100, 0.1] for step in range(18)]
-    rig = play(fault("skew", "site:s0", 0, seconds=20), load=load)
-    minute, report = said(rig, "bs:s0", "telemetry")[5]
+    harness = play(fault("skew", "site:s0", 0, seconds=20), load=load)
+    minute, report = said(harness, "bs:s0", "telemetry")[5]
     assert (minute, report["offered"]) == (pytest.approx(50 - 1 / 3), 0.04)
 
 
 def test_a_controller_whose_clock_is_far_out_is_not_obeyed():
-    rig = play(fault("skew", "controller:c1", 0, seconds=600))
-    assert radio(rig, "s0") == "A" * 18
-    assert rig.actors["bs:s0"].dropped["future"]
+    harness = play(fault("skew", "controller:c1", 0, seconds=600))
+    assert radio(harness, "s0") == "A" * 18
+    assert harness.actors["bs:s0"].dropped["future"]
 
 
 def test_when_a_host_fails_its_guest_is_awake_within_two_steps():
-    rig = play(fault("site-down", "site:s1", 25.1, 54.9))
-    assert radio(rig, "s1")[:10] == "AAA-----AA"
-    assert [row.host for row in rows(rig, "s0")][:6] == ["s1", "s1", "s1", "", "s0", "s0"]
-    assert "down" not in [body["radio"] for _, body in said(rig, "bs:s1", "telemetry")]
+    harness = play(fault("site-down", "site:s1", 25.1, 54.9))
+    assert radio(harness, "s1")[:10] == "AAA-----AA"
+    assert [row.host for row in rows(harness, "s0")][:6] == ["s1", "s1", "s1", "", "s0", "s0"]
+    assert "down" not in [body["radio"] for _, body in said(harness, "bs:s1", "telemetry")]
 
 
 def test_when_commands_stop_every_site_goes_to_its_safe_state():
@@ -153,9 +153,9 @@ def test_when_commands_stop_every_site_goes_to_its_safe_state():
             return {"s1": 2000.0}
 
     load = [[0.1, 0.1]] * 3 + [[0.4, 0.6]] * 15
-    rig = play(fault("kill", "controller:*", 5), policy=Frugal, load=load)
-    assert radio(rig, "s0") == "z" * 6 + "A" * 12
-    host = rows(rig, "s1")
+    harness = play(fault("kill", "controller:*", 5), policy=Frugal, load=load)
+    assert radio(harness, "s0") == "z" * 6 + "A" * 12
+    host = rows(harness, "s1")
     assert host[5].battery_wh == pytest.approx(2000)
     assert host[6].battery_wh < 1990
     assert host[5].edge_served < 0.3
@@ -199,7 +199,7 @@ def test_a_bad_fault_file_gets_one_message_naming_it(tmp_path, text, words):
 
 
 def test_a_target_may_be_named_as_in_the_site_list(tmp_path):
-    path, part = tmp_path / "faults.toml", Part("bs", wire_id("Città Studi"))
+    path, part = tmp_path / "faults.toml", ActorId("bs", wire_id("Città Studi"))
     path.write_text("[[fault]]\nkind='kill'\ntarget='site:Città Studi'\nat_minutes=1", "utf-8")
     assert load_faults(path, [part], 180)[0].names(part)
 
@@ -227,4 +227,4 @@ def test_the_example_files_fit_the_demo_and_show_every_kind():
     for path in (ROOT / "deploy/faults").glob("*.toml"):
         parts = parts_of(demo, standby="--standby" in path.read_text())
         kinds |= {fault.kind for fault in load_faults(path, parts, 1440)}
-    assert kinds == set(get_args(Kind))
+    assert kinds == set(get_args(FaultKind))

@@ -29,7 +29,7 @@ def payload(body):
 
 
 def sending(topic, *payloads):
-    return [(25, lambda rig: [rig.bus.publish(topic, each) for each in payloads])]
+    return [(25, lambda harness: [harness.bus.publish(topic, each) for each in payloads])]
 
 
 @pytest.fixture(scope="module")
@@ -49,39 +49,39 @@ def test_bad_payloads_are_counted_and_dropped(undisturbed, name, topic, sound, n
         "version": {"v": 2},
     }
     bad = malformed + [payload(sound | change) for change in others.values()]
-    rig = play(steps=6, cues=sending(topic, *bad))
+    harness = play(steps=6, cues=sending(topic, *bad))
     expected = {"malformed": len(malformed)} | dict.fromkeys(others, 1)
-    assert rig.actors[name].dropped == expected
-    assert said(rig, name, "status")[-1][1]["dropped"] == expected
-    assert rig.record.steps == undisturbed
+    assert harness.actors[name].dropped == expected
+    assert said(harness, name, "status")[-1][1]["dropped"] == expected
+    assert harness.record.steps == undisturbed
 
 
 @pytest.mark.parametrize("claim", [{"host": "nowhere"}, {"guests": ["s0", "nowhere"]}])
 def test_telemetry_that_names_an_unknown_peer_is_dropped(claim):
     report = payload({"site": "s1", "radio": "awake"} | claim)
-    rig = play(steps=6, cues=sending(TOPICS.telemetry("s1", "bs"), report))
-    assert rig.actors["controller:c1"].dropped == {"unknown-site": 1}
+    harness = play(steps=6, cues=sending(TOPICS.telemetry("s1", "bs"), report))
+    assert harness.actors["controller:c1"].dropped == {"unknown-site": 1}
 
 
 def test_unknown_extra_fields_are_accepted():
     command = payload(COMMAND | {"action": "wake", "added_later": {"x": [1]}})
-    rig = play(steps=4, cues=sending(TOPICS.control("s0", "bs"), command))
-    assert radio(rig, "s0") == "zzzA"
-    assert not rig.actors["bs:s0"].dropped
+    harness = play(steps=4, cues=sending(TOPICS.control("s0", "bs"), command))
+    assert radio(harness, "s0") == "zzzA"
+    assert not harness.actors["bs:s0"].dropped
 
 
 def test_a_flood_is_logged_at_a_bounded_rate_and_changes_nothing(undisturbed, caplog):
-    def flood(rig):
+    def flood(harness):
         for _ in range(300):
-            rig.bus.publish(TOPICS.control("s0", "bs"), b"\x1b[2Jforged\nline")
+            harness.bus.publish(TOPICS.control("s0", "bs"), b"\x1b[2Jforged\nline")
 
     with caplog.at_level(logging.WARNING, "enaam"):
-        rig = play(steps=6, cues=[(21 + tenth / 10, flood) for tenth in range(25)])
-    dropped = rig.actors["bs:s0"].dropped
+        harness = play(steps=6, cues=[(21 + tenth / 10, flood) for tenth in range(25)])
+    dropped = harness.actors["bs:s0"].dropped
     assert (set(dropped), dropped.total()) == ({"malformed", "overflow"}, 7500)
     assert len(caplog.messages) == 6  # Two causes, in three minutes.
     assert "forged" not in caplog.text
-    assert rig.record.steps == undisturbed
+    assert harness.record.steps == undisturbed
 
 
 @pytest.mark.parametrize(
@@ -94,9 +94,9 @@ def test_a_flood_is_logged_at_a_bounded_rate_and_changes_nothing(undisturbed, ca
     ],
 )
 def test_a_replayed_command_is_not_obeyed(retained, minute, restart, cause):
-    def replay(rig):
-        _, topic, body, _ = rig.record.commands["bs:s0"][0]
-        rig.deliver("bs:s0", Delivery(topic, body, retained))
+    def replay(harness):
+        _, topic, body, _ = harness.record.commands["bs:s0"][0]
+        harness.deliver("bs:s0", Delivery(topic, body, retained))
 
-    rig = play(*[fault("kill", "bs:s0", 2, 1)] * restart, steps=6, cues=[(minute, replay)])
-    assert rig.actors["bs:s0"].dropped == {cause: 1}
+    harness = play(*[fault("kill", "bs:s0", 2, 1)] * restart, steps=6, cues=[(minute, replay)])
+    assert harness.actors["bs:s0"].dropped == {cause: 1}

@@ -19,8 +19,8 @@ def test_reflexes_are_on_for_enaam_plus_alone():
 
 @pytest.mark.parametrize(("policy", "sleep"), [(Pair, "zzzzzz"), (PairWithReflexes, "zzzAAA")])
 def test_a_full_host_sends_its_guest_back_without_the_controller(policy, sleep):
-    rig = play(NO_CONTROLLER, policy=policy, load=surge(0.5, 0.7), steps=6)
-    assert radio(rig, "s0") == sleep
+    harness = play(NO_CONTROLLER, policy=policy, load=surge(0.5, 0.7), steps=6)
+    assert radio(harness, "s0") == sleep
 
 
 @pytest.mark.parametrize(("policy", "adds"), [(Pair, False), (PairWithReflexes, True)])
@@ -32,9 +32,9 @@ def test_a_hypervisor_adds_vms_without_the_controller(policy, adds):
 
 
 def test_a_host_in_its_safe_state_has_reflexes_under_any_policy():
-    rig = play(fault("kill", "bs:s1", 16, 1), NO_CONTROLLER, load=surge(0.5, 0.7), steps=6)
-    assert radio(rig, "s0") == "zzzAAA"
-    recalls = [body for _, body in said(rig, "bs:s1", "handoff") if body["kind"] == "recall"]
+    harness = play(fault("kill", "bs:s1", 16, 1), NO_CONTROLLER, load=surge(0.5, 0.7), steps=6)
+    assert radio(harness, "s0") == "zzzAAA"
+    recalls = [body for _, body in said(harness, "bs:s1", "handoff") if body["kind"] == "recall"]
     assert recalls[0]["reason"].startswith("surge")
 
 
@@ -45,9 +45,11 @@ def test_in_an_outage_a_site_uses_its_reserve_and_hands_over_before_it_goes_dark
         forecaster = "last"
 
     sites = row_of_sites(2, battery=Battery(600.0, initial=0.6))
-    rig = play(fault("grid-outage", "site:s1", 15), policy=Quick, load=loads, sites=sites, steps=30)
-    failing, other = rows(rig, "s1"), rows(rig, "s0")
-    dark = radio(rig, "s1").index("-")
+    harness = play(
+        fault("grid-outage", "site:s1", 15), policy=Quick, load=loads, sites=sites, steps=30
+    )
+    failing, other = rows(harness, "s1"), rows(harness, "s0")
+    dark = radio(harness, "s1").index("-")
     assert failing[dark - 1].battery_wh < 30
     assert failing[dark - 1].host == "s0"
     assert all(row.host for row in failing + other)
@@ -56,6 +58,6 @@ def test_in_an_outage_a_site_uses_its_reserve_and_hands_over_before_it_goes_dark
 
 def test_a_host_that_is_losing_power_recalls_its_guest_without_the_controller():
     sites = row_of_sites(2, battery=Battery(200.0))
-    rig = play(NO_CONTROLLER, fault("grid-outage", "site:s1", 6), sites=sites, steps=6)
-    assert radio(rig, "s0").index("A") < radio(rig, "s1").index("-")
-    assert all(row.host for row in rows(rig, "s0"))
+    harness = play(NO_CONTROLLER, fault("grid-outage", "site:s1", 6), sites=sites, steps=6)
+    assert radio(harness, "s0").index("A") < radio(harness, "s1").index("-")
+    assert all(row.host for row in rows(harness, "s0"))

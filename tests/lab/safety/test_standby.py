@@ -34,61 +34,64 @@ class Mindful(Pair):
     forecaster = MeanOfAll
 
 
-def forecasts(rig, name):
+def forecasts(harness, name):
     return {
-        plan["time"]: plan["sites"]["s0"]["load_forecast"] for _, plan in said(rig, name, "plan")
+        plan["time"]: plan["sites"]["s0"]["load_forecast"]
+        for _, plan in said(harness, name, "plan")
     }
 
 
 def test_a_standby_commands_nothing_while_the_leader_lives():
-    rig = play(standby=True)
-    assert leaders(rig) == {FIRST}
-    assert said(rig, STANDBY, "control") == []
+    harness = play(standby=True)
+    assert leaders(harness) == {FIRST}
+    assert said(harness, STANDBY, "control") == []
 
 
 @pytest.mark.parametrize("minute", [50, 55.5, 59.9, 60.1, 69])
 def test_a_standby_takes_over_within_one_slot_with_the_same_forecasts(minute):
-    rig = play(fault("kill", FIRST, minute), policy=Mindful, load=RISING, standby=True)
-    took_over, command = said(rig, STANDBY, "control/s0/bs")[0]
+    harness = play(fault("kill", FIRST, minute), policy=Mindful, load=RISING, standby=True)
+    took_over, command = said(harness, STANDBY, "control/s0/bs")[0]
     assert minute < took_over <= minute + 30
-    assert said(rig, "bs:s0", "telemetry")[-1][1]["epoch"] == command["epoch"]
-    assert radio(rig, "s0") == "z" * 18
+    assert said(harness, "bs:s0", "telemetry")[-1][1]["epoch"] == command["epoch"]
+    assert radio(harness, "s0") == "z" * 18
     unbroken = forecasts(play(policy=Mindful, load=RISING), FIRST)
-    shared = {time: values for time, values in forecasts(rig, STANDBY).items() if time in unbroken}
+    shared = {
+        time: values for time, values in forecasts(harness, STANDBY).items() if time in unbroken
+    }
     assert len(shared) >= 3
     assert shared == {time: unbroken[time] for time in shared}
 
 
 def test_the_round_after_an_agent_returns_waits_for_its_reading():
     load = [[0.1, 0.1]] * 8 + [[0.4, 0.1]] * 4
-    rig = play(fault("kill", "bs:*", 15, 70), policy=Pair, load=load, steps=12)
-    assert forecasts(rig, FIRST)["2024-06-01T01:30:00Z"][0] == 0.2  # The mean of the last slot.
+    harness = play(fault("kill", "bs:*", 15, 70), policy=Pair, load=load, steps=12)
+    assert forecasts(harness, FIRST)["2024-06-01T01:30:00Z"][0] == 0.2  # The mean of the last slot.
 
 
 def test_a_restarted_controller_recalls_its_history():
-    rig = play(fault("kill", FIRST, 61, 1), policy=Mindful, load=RISING)
+    harness = play(fault("kill", FIRST, 61, 1), policy=Mindful, load=RISING)
     unbroken = forecasts(play(policy=Mindful, load=RISING), FIRST)
     slot = "2024-06-01T01:30:00Z"
-    assert forecasts(rig, FIRST)[slot] == unbroken[slot]
+    assert forecasts(harness, FIRST)[slot] == unbroken[slot]
     forgetful = play(
         fault("kill", FIRST, 61, 1),
         policy=Mindful,
         load=RISING,
-        cues=[(61.5, lambda rig: rig.store.records.clear())],
+        cues=[(61.5, lambda harness: harness.store.records.clear())],
     )
     assert forecasts(forgetful, FIRST)[slot] != unbroken[slot]
 
 
 def test_a_leader_that_comes_back_gives_way():
-    rig = play(fault("pause", FIRST, 31, 25), standby=True)
-    assert leaders(rig) == {STANDBY}
-    assert radio(rig, "s0") == "z" * 18
+    harness = play(fault("pause", FIRST, 31, 25), standby=True)
+    assert leaders(harness) == {STANDBY}
+    assert radio(harness, "s0") == "z" * 18
 
 
 def test_a_leader_that_hears_no_site_gives_way_and_does_not_grab_the_lead_back():
-    rig = play(fault("partition", FIRST, 31, 80, direction="in"), standby=True)
-    assert said(rig, STANDBY, "control")[0][0] <= 30 + 25 + 18
-    assert leaders(rig) == {STANDBY}
+    harness = play(fault("partition", FIRST, 31, 80, direction="in"), standby=True)
+    assert said(harness, STANDBY, "control")[0][0] <= 30 + 25 + 18
+    assert leaders(harness) == {STANDBY}
 
 
 def test_two_leaders_with_opposite_plans_are_harmless(monkeypatch):
@@ -105,10 +108,10 @@ def test_two_leaders_with_opposite_plans_are_harmless(monkeypatch):
 
     for deaf in ("heard", "site_obeys"):
         monkeypatch.setattr(f"enaam.protocols.election.Election.{deaf}", lambda *_: None)
-    rig = play(policy=Contrary, standby=True)
-    assert leaders(rig) == {FIRST, STANDBY}
-    assert rig.actors["bs:s0"].dropped["replaced"] > 5
-    assert (radio(rig, "s0")[1:], radio(rig, "s1")[1:]) == ("A" * 17, "z" * 17)
+    harness = play(policy=Contrary, standby=True)
+    assert leaders(harness) == {FIRST, STANDBY}
+    assert harness.actors["bs:s0"].dropped["replaced"] > 5
+    assert (radio(harness, "s0")[1:], radio(harness, "s1")[1:]) == ("A" * 17, "z" * 17)
 
 
 def saved(store, steps, first=0):

@@ -62,22 +62,22 @@ def test_the_rest_start_without_a_peer_or_the_broker_and_take_up_their_duties(mi
 
 @pytest.mark.parametrize("record", ["kept", "lost", "torn"])
 def test_a_restarted_host_honours_the_leases_that_it_granted(record):
-    def spoil(rig):
-        records = rig.store.records
+    def spoil(harness):
+        records = harness.store.records
         if record != "kept":
             records["s1.bs.json"] = records["s1.bs.json"][: 30 if record == "torn" else 0]
 
     faults = fault("pause", "bs:s0", 26, 60), fault("kill", "bs:s1", 27, 1)
-    rig = play(*faults, policy=Swap, sites=row_of_sites(3), cues=[(27.5, spoil)])
-    assert radio(rig, "s0")[:5] == "zzzzA"
-    assert radio(rig, "s1").index("z") == (4 if record == "kept" else 5)
+    harness = play(*faults, policy=Swap, sites=row_of_sites(3), cues=[(27.5, spoil)])
+    assert radio(harness, "s0")[:5] == "zzzzA"
+    assert radio(harness, "s1").index("z") == (4 if record == "kept" else 5)
 
 
 def test_a_restarted_guest_wakes_the_radio_whose_lease_it_has_forgotten():
-    rig = play(fault("kill", "bs:s0", 22, 1))
-    wakes = [call.time_s - START_S for call in rig.record.calls["s0"] if call.method == "wake"]
+    harness = play(fault("kill", "bs:s0", 22, 1))
+    wakes = [call.time_s - START_S for call in harness.record.calls["s0"] if call.method == "wake"]
     assert wakes == [pytest.approx(23 * 60)]
-    assert radio(rig, "s0").endswith("z" * 14)
+    assert radio(harness, "s0").endswith("z" * 14)
 
 
 def test_a_radio_call_that_fails_leaves_the_lease_to_run_out(monkeypatch):
@@ -89,9 +89,9 @@ def test_a_radio_call_that_fails_leaves_the_lease_to_run_out(monkeypatch):
         wake(self, site, now_s)
 
     monkeypatch.setattr(Plant, "wake", stuck)
-    rig = play(policy=Swap, sites=row_of_sites(3))
-    assert "release" not in [body["kind"] for _, body in said(rig, "bs:s0", "handoff")]
-    assert radio(rig, "s1").index("z") >= radio(rig, "s0").index("A") == 4
+    harness = play(policy=Swap, sites=row_of_sites(3))
+    assert "release" not in [body["kind"] for _, body in said(harness, "bs:s0", "handoff")]
+    assert radio(harness, "s1").index("z") >= radio(harness, "s0").index("A") == 4
 
 
 @pytest.mark.parametrize("role", ["bs", "energy", "hypervisor"])
@@ -101,9 +101,9 @@ def test_a_silent_site_is_planned_around_and_never_made_a_host(role):
             return {"s1": now.candidates("s1")[0]}
 
     broken = fault("partition", f"{role}:s0", 22, 90, direction="out")
-    rig = play(broken, policy=Greedy, sites=row_of_sites(3), steps=21)
-    orders = said(rig, "controller:c1", "control/s1/bs")
+    harness = play(broken, policy=Greedy, sites=row_of_sites(3), steps=21)
+    orders = said(harness, "controller:c1", "control/s1/bs")
     assert {body["host"] for minute, body in orders if 50 <= minute < 112} == {"s2"}
     assert orders[-1][1]["host"] == "s0"
-    reasons = [plan["sites"]["s0"]["reason"] for _, plan in said(rig, "controller:c1", "plan")]
+    reasons = [plan["sites"]["s0"]["reason"] for _, plan in said(harness, "controller:c1", "plan")]
     assert f"silent: {role}" in reasons

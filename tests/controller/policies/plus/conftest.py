@@ -36,8 +36,8 @@ class Desk:
 
     def __init__(self, network, policy="enaam-plus", cluster="c1", tariff=TARIFF):
         nothing = np.zeros((0, len(network.sites)))
-        kit = prepare(network, tariff, Traces(0.0, nothing, nothing), cluster, policy, Steady)
-        self.cluster, self.tariff, self.policy = kit.cluster, tariff, kit.policy(kit.cluster)
+        setup = prepare(network, tariff, Traces(0.0, nothing, nothing), cluster, policy, Steady)
+        self.cluster, self.tariff, self.policy = setup.cluster, tariff, setup.policy(setup.cluster)
 
     def at(self, step, load, solar_w=0.0, hosts=None, **views):
         """`load` and `solar_w` are by site of the network. `views` has more fields by site."""
@@ -68,8 +68,8 @@ def play():
         """The totals, and each step's rows by site."""
         steps = []
 
-        def watch(books):
-            steps.append({row.site: row for row in books.rows})
+        def watch(recorder):
+            steps.append({row.site: row for row in recorder.rows})
 
         return simulate(Trial(scenario, policy, **trial), out, watch=watch)["totals"], steps
 

@@ -89,5 +89,5 @@ def test_sites_planned_together_get_the_plans_that_they_get_alone():
     for site, battery in enumerate(batteries):
         alone = plan_batteries([battery], surplus_wh[:, [site]], prices, HOURS)
         assert np.array_equal(alone.buy_to_wh[:, 0], together.buy_to_wh[:, site])
-        assert np.array_equal(alone.hold_to_wh[:, 0], together.hold_to_wh[:, site])
+        assert np.array_equal(alone.keep_to_wh[:, 0], together.keep_to_wh[:, site])
     assert together.buy_to_wh[:, 0].max() > batteries[0].reserve_wh

@@ -94,7 +94,7 @@ def test_low_load_mb_starts_the_papers_power_saving(desk, low_load_mb, saving):
 
 def test_forecaster_replaces_the_policys_own():
     scenario = scenario_of(network_of(row_of_sites(1), forecaster="yesterday"), 0.2)
-    assert type(Trial(scenario, "enaam-plus").kits()["c1"].load) is Yesterday
+    assert type(Trial(scenario, "enaam-plus").setups()["c1"].load) is Yesterday
 
 
 def test_clock_error_s_reaches_the_leases():

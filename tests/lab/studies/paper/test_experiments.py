@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from enaam.controller.forecast.registry import fit_forecaster
 from enaam.lab.simulate import simulate
 from enaam.lab.studies.paper import forecasts
-from enaam.lab.studies.paper.bench import Bench, Case, Outcome, Saving, solar_w
+from enaam.lab.studies.paper.bench import Bench, Case, CaseResult, Saving, solar_w
 from enaam.lab.studies.paper.compare import comparison
 from enaam.lab.studies.paper.day import MAX_PROFILES, Profiles
 from enaam.lab.studies.paper.experiments import Study, deal, plan
@@ -66,7 +66,7 @@ def test_the_table_finds_thresholds_and_gains_in_the_curves():
     def outcome(case):
         saving = 0.55 - 0.2 * case.eta + 0.02 * (case.cluster_size - 1)
         saving -= 0.4 * (case.policy == "deta-r")
-        return Outcome(Saving(saving, saving / 2, 0.9 + case.eta / 10), (), 0.0)
+        return CaseResult(Saving(saving, saving / 2, 0.9 + case.eta / 10), (), 0.0)
 
     cases, profiles = dict(plan(2, 1, 0)), Profiles(LOAD, "here")
     outcomes = {point: outcome(case) for point, case in cases.items()}

@@ -20,7 +20,7 @@ def play(load, policy="enaam", count=1, profile="paper", step_s=1800.0, site=Non
     network = network_of(sites, step_s=step_s, forecaster="last", **control)
     scenario = scenario_of(replace(network, profile=profile), load, steps=12, history_steps=6)
     steps = []
-    summary = simulate(Trial(scenario, policy), watch=lambda books: steps.append(books.rows))
+    summary = simulate(Trial(scenario, policy), watch=lambda recorder: steps.append(recorder.rows))
     return steps, summary
 
 
