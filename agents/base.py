@@ -12,7 +12,7 @@ from enaam.protocols.codec import Rejected
 from enaam.protocols.fence import Fence
 from enaam.protocols.handoff.host import Grant
 from enaam.protocols.messages import Command, Telemetry
-from enaam.protocols.topics import ROLES, Role
+from enaam.protocols.roles import ROLES, Role
 from enaam.runtime.actor import Actor, Environment
 from enaam.runtime.store import Store
 

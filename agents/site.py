@@ -8,7 +8,7 @@ from enaam.agents.base_station import BaseStation
 from enaam.agents.devices import EnergyDevice, RadioDevice, ServerDevice
 from enaam.agents.energy_manager import EnergyManager
 from enaam.agents.hypervisor import Hypervisor
-from enaam.protocols.topics import Role
+from enaam.protocols.roles import Role
 from enaam.runtime.actor import Environment
 
 

@@ -21,24 +21,16 @@ from enaam.protocols.codec import Rejected
 from enaam.protocols.election import Election
 from enaam.protocols.messages import (
     BsTelemetry,
-    EnergyTelemetry,
     Handoff,
     Heartbeat,
-    HypervisorTelemetry,
     Layout,
     Plan,
     SiteLayout,
     SitePlan,
     Telemetry,
 )
-from enaam.protocols.topics import Role
+from enaam.protocols.roles import ROLES, Role
 from enaam.runtime.actor import Actor, Environment
-
-_TELEMETRY: dict[Role, type[Telemetry]] = {
-    "bs": BsTelemetry,
-    "energy": EnergyTelemetry,
-    "hypervisor": HypervisorTelemetry,
-}
 
 
 class Controller(Actor):
@@ -68,8 +60,9 @@ class Controller(Actor):
 
     async def start(self) -> None:
         for site in self.cluster.known:
-            for role, kind in _TELEMETRY.items():
-                self.listen(self.topics.telemetry(site, role), kind, self._recorder(site, role))
+            for role, facts in ROLES.items():
+                topic = self.topics.telemetry(site, role)
+                self.listen(topic, facts.telemetry, self._recorder(site, role))
             self.listen(self.topics.handoff(site, "+"), Handoff, self._on_handoff)
         self.listen(self.topics.heartbeat(self.cluster.id, "+"), Heartbeat, self._on_heartbeat)
         await self.clock.offload(self._recall)

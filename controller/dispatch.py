@@ -10,14 +10,8 @@ from typing import Any, NamedTuple
 from enaam.controller.planner import Decisions
 from enaam.controller.policies.base import Policy
 from enaam.controller.readings import Readings
-from enaam.protocols.messages import BsCommand, Command, EnergyCommand, HypervisorCommand
-from enaam.protocols.topics import Role
-
-_COMMANDS: dict[Role, type[Command]] = {
-    "bs": BsCommand,
-    "energy": EnergyCommand,
-    "hypervisor": HypervisorCommand,
-}
+from enaam.protocols.messages import Command
+from enaam.protocols.roles import ROLES, Role
 
 
 class _Sent(NamedTuple):
@@ -48,7 +42,7 @@ class Dispatcher:
             if host := body.get("host"):
                 hints["load"] = decisions.expected_load(site)
                 hints["waits_for"] = decisions.making_room_at(host)
-            command = _COMMANDS[role](
+            command = ROLES[role].command(
                 time=round(now_s, 3),
                 site=site,
                 id=self._count,

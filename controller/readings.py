@@ -14,7 +14,7 @@ from enaam.protocols.messages import (
     HypervisorTelemetry,
     Telemetry,
 )
-from enaam.protocols.topics import ROLES, Role
+from enaam.protocols.roles import ROLES, Role
 from enaam.scenario.series import Array
 
 # A reading counts for this many steps after its own, so that two lost in a row change nothing.

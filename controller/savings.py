@@ -13,26 +13,17 @@ from enaam.controller.estimate import Estimate, Heard, Sums
 from enaam.controller.setup import ControllerSetup
 from enaam.protocols.codec import Rejected, decode
 from enaam.protocols.messages import (
-    BsTelemetry,
-    EnergyTelemetry,
     Handoff,
-    HypervisorTelemetry,
     Plan,
     Progress,
     Telemetry,
     Totals,
 )
-from enaam.protocols.topics import Role
+from enaam.protocols.roles import ROLES
 from enaam.runtime.actor import Actor, Environment
 from enaam.scenario.notices import count
 
 log = logging.getLogger("enaam")
-
-_KINDS: dict[Role, type[Telemetry]] = {
-    "bs": BsTelemetry,
-    "energy": EnergyTelemetry,
-    "hypervisor": HypervisorTelemetry,
-}
 
 
 class Savings(Actor):
@@ -66,8 +57,8 @@ class Savings(Actor):
 
     async def start(self) -> None:
         for site in self._setup.cluster.members:
-            for role, kind in _KINDS.items():
-                self.listen(self.topics.telemetry(site, role), kind, self._on_telemetry)
+            for role, facts in ROLES.items():
+                self.listen(self.topics.telemetry(site, role), facts.telemetry, self._on_telemetry)
             self.listen(self.topics.handoff(site, "+"), Handoff, self._on_handoff)
         self.listen(self.topics.plan(self._setup.cluster.id), Plan, self._on_plan)
         self._subscriptions.append(self.env.bus.subscribe(self._topic, self._on_progress))
@@ -100,9 +91,9 @@ class Savings(Actor):
         if abs(self._end_s - self.estimate.time_s) < 1:
             return False  # Counted already, by the leader.
         heard = {
-            site: Heard(*(parts[kind] for kind in _KINDS.values()))
+            site: Heard(*(parts[facts.telemetry] for facts in ROLES.values()))
             for site, parts in self._heard.items()
-            if len(parts) == len(_KINDS)
+            if len(parts) == len(ROLES)
         }
         for site, each in heard.items():
             if each.energy.command is not None:

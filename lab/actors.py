@@ -10,7 +10,7 @@ from enaam.broker.bus import Bus
 from enaam.lab.faults.file import STANDBY_SUFFIX, ActorId, Fault
 from enaam.lab.faults.impair import impaired
 from enaam.lab.plant.wiring import Call, wire
-from enaam.protocols.topics import ROLES
+from enaam.protocols.roles import ROLES
 from enaam.runtime.actor import Actor, Environment
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import Store

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from enaam.lab.plant.hardware import LedgerRow
 from enaam.model.errors import InputError
+from enaam.scenario.files import write_atomically
 
 FORMAT_VERSION = 1
 STEPS, NETWORK, SUMMARY = "steps.csv", "network.csv", "summary.json"
@@ -85,10 +86,8 @@ class Ledger:
         self._network.flush()
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
-        draft = self.folder / f"{SUMMARY}.new"
         text = json.dumps({"format_version": FORMAT_VERSION, **summary}, indent=2)
-        draft.write_text(text + "\n", encoding="utf-8")
-        draft.replace(self.folder / SUMMARY)
+        write_atomically(self.folder / SUMMARY, f"{text}\n".encode())
 
     def close(self) -> None:
         self._steps.close()

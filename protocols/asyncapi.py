@@ -10,6 +10,7 @@ from typing import Any
 from pydantic.json_schema import models_json_schema
 
 from enaam.protocols import messages as m
+from enaam.protocols.roles import ROLES
 from enaam.protocols.topics import Topics
 
 _T = Topics("{network}")
@@ -17,29 +18,16 @@ _SITE, _CLUSTER = "{site}", "{cluster}"
 
 # Name: topic, message, its one writer, and whether it is retained.
 CHANNELS: dict[str, tuple[str, type[m.Message], str, bool]] = {
-    "bsTelemetry": (_T.telemetry(_SITE, "bs"), m.BsTelemetry, "the base station", False),
-    "energyTelemetry": (
-        _T.telemetry(_SITE, "energy"),
-        m.EnergyTelemetry,
-        "the energy manager",
-        False,
-    ),
-    "hypervisorTelemetry": (
-        _T.telemetry(_SITE, "hypervisor"),
-        m.HypervisorTelemetry,
-        "the hypervisor",
-        False,
-    ),
+    **{
+        f"{role}Telemetry": (_T.telemetry(_SITE, role), it.telemetry, f"the {it.title}", False)
+        for role, it in ROLES.items()
+    },
     "agentStatus": (_T.status(_SITE, "{role}"), m.Status, "that agent", True),
     "handoff": (_T.handoff(_SITE, "{peer}"), m.Handoff, "the site's base station", False),
-    "bsCommand": (_T.control(_SITE, "bs"), m.BsCommand, "the site's controller", False),
-    "energyCommand": (_T.control(_SITE, "energy"), m.EnergyCommand, "the site's controller", False),
-    "hypervisorCommand": (
-        _T.control(_SITE, "hypervisor"),
-        m.HypervisorCommand,
-        "the site's controller",
-        False,
-    ),
+    **{
+        f"{role}Command": (_T.control(_SITE, role), it.command, "the site's controller", False)
+        for role, it in ROLES.items()
+    },
     "plan": (_T.plan(_CLUSTER), m.Plan, "the leading controller", False),
     "layout": (_T.layout(_CLUSTER), m.Layout, "the leading controller", True),
     "clusterStatus": (_T.cluster_status(_CLUSTER), m.Status, "the leading controller", True),

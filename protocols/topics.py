@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Literal
 
-Role = Literal["bs", "energy", "hypervisor"]
-ROLES: tuple[Role, ...] = ("bs", "energy", "hypervisor")
 ID_PATTERN = r"[A-Za-z0-9_-]{1,64}"
 ROOT = "enaam/v1"
 

@@ -1,8 +1,9 @@
 """Small named records that outlive a process."""
 
-import os
 from pathlib import Path
 from typing import Protocol
+
+from enaam.scenario.files import write_atomically
 
 
 class Store(Protocol):
@@ -40,18 +41,4 @@ class FileStore:
             return None
 
     def save(self, name: str, data: bytes) -> None:
-        # As text, since making `Path`s would take longer than a write to memory.
-        path = f"{self.folder}/{name}"
-        draft = f"{path}.{os.getpid()}.new"
-        with open(draft, "wb") as file:  # noqa: PTH123
-            file.write(data)
-            if self._durable:
-                file.flush()
-                os.fsync(file.fileno())
-        os.replace(draft, path)  # noqa: PTH105
-        if self._durable:
-            folder = os.open(self.folder, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+        write_atomically(self.folder / name, data, durable=self._durable)

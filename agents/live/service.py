@@ -18,7 +18,8 @@ from enaam.agents.site import build_agent
 from enaam.broker.bus import Bus, Handler, MemoryBus, Unsubscribe
 from enaam.broker.client.access import BrokerAccess
 from enaam.broker.client.mqtt import MqttBus
-from enaam.protocols.topics import ROLES, Role, Topics
+from enaam.protocols.roles import ROLES, Role
+from enaam.protocols.topics import Topics
 from enaam.runtime.actor import Environment, offline
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore

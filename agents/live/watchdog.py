@@ -15,6 +15,7 @@ from enaam.agents.drivers.base import EnergyDriver, RadioDriver, describe, runni
 from enaam.agents.live.deadline import Deadline
 from enaam.agents.live.equipment import drivers_of
 from enaam.agents.live.modes import WATCH_S, lead_s
+from enaam.model.backoff import Backoff
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
 from enaam.runtime.supervisor import run_until
@@ -56,13 +57,13 @@ class Watch:
             await self._attempt()
 
     async def _see_to(self, until_s: float) -> None:
-        driver, retry_s = self._driver, FIRST_RETRY_S
+        driver, backoff = self._driver, Backoff(FIRST_RETRY_S, LAST_RETRY_S)
         if not await self._wait(until_s, until_s - lead_s(driver)):
             return
         while not await self._attempt():
-            if not await self._wait(until_s, driver.clock.now() + retry_s * driver.clock.speed):
+            retry_s = driver.clock.now() + backoff.after() * driver.clock.speed
+            if not await self._wait(until_s, retry_s):
                 return
-            retry_s = min(2 * retry_s, LAST_RETRY_S)
         # Once more, because a command that the dead site left behind may have landed since.
         again_s = max(until_s, driver.clock.now()) + lead_s(driver)
         if await self._wait(until_s, again_s) and await self._attempt():

@@ -4,7 +4,6 @@ import asyncio
 import itertools
 import logging
 import math
-import random
 import re
 import secrets
 import time
@@ -20,6 +19,7 @@ from enaam.broker.client.dialer import Dialer, DialError
 from enaam.broker.client.link import Link
 from enaam.broker.client.packets import MAX_MESSAGE_BYTES
 from enaam.broker.client.subscriptions import Subscriptions
+from enaam.model.backoff import Backoff
 from enaam.model.errors import InputError
 
 FIRST_RETRY_S = 0.05
@@ -127,7 +127,9 @@ class MqttBus:
         self._changed.set()
 
     async def _stay_connected(self) -> None:
-        retry_s = FIRST_RETRY_S
+        # A broker that accepts and hangs up at once must not be hammered either.
+        backoff = Backoff(FIRST_RETRY_S, self._max_retry_s, steady_s=self._max_retry_s)
+        lasted_s = 0.0
         for attempt, address in enumerate(itertools.cycle(self._addresses), start=1):
             try:
                 link = await self._dialer.dial(address, self._client_id, self._receive)
@@ -136,15 +138,12 @@ class MqttBus:
             else:
                 since_s = time.monotonic()
                 await self._serve(link, address)
-                # A broker that accepts and hangs up at once must not be hammered either.
-                if time.monotonic() - since_s > self._max_retry_s:
-                    retry_s = FIRST_RETRY_S
+                lasted_s = max(lasted_s, time.monotonic() - since_s)
             if self._closing:
                 return
             if attempt % len(self._addresses) == 0:
-                retry_s = min(retry_s, self._max_retry_s)
-                await asyncio.sleep(retry_s * random.uniform(0.5, 1))
-                retry_s *= 2
+                await asyncio.sleep(backoff.after(lasted_s))
+                lasted_s = 0.0
 
     async def _serve(self, link: Link, address: Address) -> None:
         log.info("connected to the broker at %s", address)

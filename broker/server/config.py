@@ -1,8 +1,6 @@
 """Write a broker's configuration, accounts and passwords into a folder."""
 
-import os
 import shlex
-import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -10,6 +8,7 @@ from enaam.broker.server import mosquitto, nats
 from enaam.broker.server.accounts import BrokerAccount, ensure_passwords
 from enaam.broker.server.listener import Listener, plain_path
 from enaam.model.errors import InputError
+from enaam.scenario.files import write_atomically
 
 PASSWORDS = "passwords"
 MARK = "# Written by `enaam broker config`, format 1."
@@ -66,14 +65,5 @@ def _check_unchanged(folder: Path, files: Mapping[str, str]) -> None:
 
 
 def _replace(path: Path, content: bytes) -> None:
-    """In one step, since a broker may reload at any time. A new file gets mode 600."""
-    descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".draft-")
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(content)
-        if path.exists() and os.geteuid() == 0:
-            # The file may have been given to the broker's own user, who must still read it.
-            os.chown(draft, path.stat().st_uid, path.stat().st_gid)
-        Path(draft).replace(path)
-    finally:
-        Path(draft).unlink(missing_ok=True)
+    """A broker may reload the file at any time, and as a user of its own."""
+    write_atomically(path, content, private=True)

@@ -6,12 +6,12 @@ The cache only saves time, so nothing that goes wrong with it is an error.
 import hashlib
 import json
 import os
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from enaam.scenario.files import write_atomically
 from enaam.scenario.series import Array
 
 FORMAT = 1
@@ -41,9 +41,7 @@ def store(key: str, weights: Array) -> None:
     with suppress(OSError, RuntimeError):
         folder = _folder()
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile("w", dir=folder, suffix=".part", delete=False) as file:
-            json.dump(stored, file)
-        Path(file.name).replace(folder / f"{key}.json")
+        write_atomically(folder / f"{key}.json", json.dumps(stored).encode())
         files = list(folder.iterdir())
         if len(files) > MAX_FILES:
             for path in sorted(files, key=lambda path: path.stat().st_mtime_ns)[:-MAX_FILES]:

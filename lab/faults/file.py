@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from enaam.model.errors import InputError
-from enaam.protocols.topics import ROLES
+from enaam.protocols.roles import ROLES
 from enaam.scenario.ids import wire_id
 from enaam.scenario.network import Network
 

@@ -9,11 +9,10 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from random import Random
 
 from enaam.lab.faults.file import ActorId, Fault
 from enaam.lab.run.pace import PacedClock
-from enaam.runtime.supervisor import Backoff
+from enaam.model.backoff import Backoff
 from enaam.scenario.network import Network
 
 MAX_CONTROLLER_PROCESSES = 8
@@ -83,7 +82,7 @@ class Process:
             self._wanted.set()
 
     async def keep_alive(self, changed: Callable[[], None]) -> None:
-        backoff = Backoff(Random(), first_s=0.2, longest_s=10.0)
+        backoff = Backoff(first_s=0.2, longest_s=10.0)
         try:
             while True:
                 born_s = time.monotonic()

@@ -34,6 +34,7 @@ from enaam.protocols.messages import FaultNotice
 from enaam.protocols.topics import Topics
 from enaam.runtime.store import FileStore
 from enaam.runtime.supervisor import CRASHED
+from enaam.scenario.files import write_atomically
 from enaam.scenario.notices import count
 
 LOG = "agents.log"
@@ -261,6 +262,4 @@ class Run(AsyncExitStack):
                 **{str(part): p.pid for p in self._processes for part in p.parts},
             },
         }
-        FileStore(self.setting.out, durable=False).save(
-            RUNNING, json.dumps(facts, indent=2).encode()
-        )
+        write_atomically(self._running, json.dumps(facts, indent=2).encode())

@@ -15,6 +15,7 @@ from enaam.lab.studies.bound import NAME as YARDSTICK
 from enaam.lab.studies.bound import yardstick
 from enaam.lab.trial import Trial
 from enaam.model.errors import InputError
+from enaam.scenario.files import write_atomically
 from enaam.scenario.scenario import Scenario
 
 FORMAT_VERSION = 1
@@ -84,6 +85,4 @@ def _folders(policies: Sequence[str | type[Policy]], out: Path) -> dict[str, str
 
 
 def _write(comparison: dict[str, Any], out: Path) -> None:
-    draft = out / f"{COMPARISON}.new"
-    draft.write_text(json.dumps(comparison, indent=2) + "\n", encoding="utf-8")
-    draft.replace(out / COMPARISON)
+    write_atomically(out / COMPARISON, f"{json.dumps(comparison, indent=2)}\n".encode())

@@ -17,7 +17,7 @@ from enaam.agents.live.locks import exclusive
 from enaam.cli.live import services
 from enaam.cli.main import app
 from enaam.model.errors import InputError
-from enaam.protocols.topics import ROLES
+from enaam.protocols.roles import ROLES
 
 
 def called(*arguments):

@@ -8,28 +8,20 @@ from collections.abc import Callable
 from enaam.broker.bus import Delivery
 from enaam.protocols.codec import Rejected, decode
 from enaam.protocols.messages import (
-    BsTelemetry,
-    EnergyTelemetry,
     FaultNotice,
     Handoff,
-    HypervisorTelemetry,
     Layout,
     Plan,
     Progress,
     Status,
-    Telemetry,
 )
+from enaam.protocols.roles import ROLES
 from enaam.protocols.topics import ID_PATTERN, ROOT, Topics
 from enaam.web.dashboard.network import WatchedNetwork
 
 MAX_NETWORKS = 32
 MAX_SITES = 20_000
 
-_TELEMETRY: dict[str, type[Telemetry]] = {
-    "bs": BsTelemetry,
-    "energy": EnergyTelemetry,
-    "hypervisor": HypervisorTelemetry,
-}
 _TOPIC = re.compile(f"{ROOT}(/{ID_PATTERN}){{3,5}}")
 
 
@@ -100,14 +92,14 @@ class Monitor:
                 network.on_controller(cluster, decode(Status, payload))
             case ["run", "progress"]:
                 network.on_progress(decode(Progress, payload), now_s)
-            case ["site", site, role, "status"] if role in _TELEMETRY:
+            case ["site", site, role, "status"] if role in ROLES:
                 network.on_status(site, role, decode(Status, payload), now_s)
             case ["site", _, "override"]:
                 pass
             case _ if delivery.retained:
                 raise Rejected("retained", "its age is unknown")
-            case ["site", site, role, "telemetry"] if role in _TELEMETRY:
-                telemetry = decode(_TELEMETRY[role], payload)
+            case ["site", site, role, "telemetry"] if role in ROLES:
+                telemetry = decode(ROLES[role].telemetry, payload)
                 _check(telemetry.site == site)
                 network.on_telemetry(role, telemetry, now_s)
             case ["site", sender, "handoff", _]:

@@ -22,9 +22,9 @@ from enaam.protocols.messages import (
     Status,
     Telemetry,
 )
+from enaam.protocols.roles import ROLES, Role
 from enaam.web.dashboard.savings import ProgressLog
 from enaam.web.dashboard.site import (
-    AGENT_NAMES,
     MAX_FORECAST_SLOTS,
     Decision,
     WatchedSite,
@@ -111,7 +111,7 @@ class WatchedNetwork:
         self._drop_sites(set(self._members[cluster]))
         del self._members[cluster]
 
-    def on_telemetry(self, role: str, telemetry: Telemetry, now_s: float) -> None:
+    def on_telemetry(self, role: Role, telemetry: Telemetry, now_s: float) -> None:
         site = self._site(telemetry.site, now_s)
         stream = site.streams[role]
         if not stream.admits(telemetry, now_s, self.step_s / self.speed):
@@ -132,12 +132,12 @@ class WatchedNetwork:
         stream.record(telemetry, values, now_s)
         self.time_s = telemetry.time
 
-    def on_status(self, site_id: str, role: str, status: Status, now_s: float) -> None:
+    def on_status(self, site_id: str, role: Role, status: Status, now_s: float) -> None:
         offline = status.state == "offline"
         if offline or site_id in self.sites:
             stream = self._site(site_id, now_s).streams[role]
             if offline and not stream.offline:
-                self.note(site_id, f"{AGENT_NAMES[role]} is offline", status.detail)
+                self.note(site_id, f"{ROLES[role].title} is offline", status.detail)
             stream.offline = offline
 
     def on_controller(self, cluster: str, status: Status) -> None:
@@ -217,11 +217,11 @@ class WatchedNetwork:
     def name_of(self, site_id: str) -> str:
         return self.sites[site_id].name if site_id in self.sites else site_id
 
-    def _note_changes(self, role: str, before: Any, now: Telemetry) -> None:
+    def _note_changes(self, role: Role, before: Any, now: Telemetry) -> None:
         changes = []
         if now.fault != (before and before.fault):
             what = "has a device fault" if now.fault else "works again"
-            changes.append((f"{AGENT_NAMES[role]} {what}", now.fault or ""))
+            changes.append((f"{ROLES[role].title} {what}", now.fault or ""))
         if isinstance(now, BsTelemetry):
             # A whole network in shadow mode is no news, and would flood the feed.
             news = now.mode != before.mode if before else now.mode == "held"

@@ -12,10 +12,10 @@ from enaam.protocols.messages import (
     SiteLayout,
     Telemetry,
 )
+from enaam.protocols.roles import ROLES, Role
 
 HISTORY_STEPS = 144
 MAX_FORECAST_SLOTS = 48
-AGENT_NAMES = {"bs": "base station", "energy": "energy manager", "hypervisor": "hypervisor"}
 
 SiteState = Literal["awake", "asleep", "stale", "down", "waiting"]
 STATES: tuple[SiteState, ...] = ("awake", "asleep", "stale", "down", "waiting")
@@ -84,7 +84,7 @@ class WatchedSite:
         self.bs: Stream[BsTelemetry] = Stream()
         self.energy: Stream[EnergyTelemetry] = Stream()
         self.hypervisor: Stream[HypervisorTelemetry] = Stream()
-        self.streams: dict[str, Stream[Any]] = {role: getattr(self, role) for role in AGENT_NAMES}
+        self.streams: dict[Role, Stream[Any]] = {role: getattr(self, role) for role in ROLES}
         self.decision: Decision | None = None
         self._earlier: Decision | None = None
 
@@ -122,8 +122,8 @@ class WatchedSite:
         return radio or ("stale" if self.known_s < since_s else "waiting")
 
     def silent_agents(self, since_s: float) -> list[str]:
-        silent = [AGENT_NAMES[role] for role, each in self.streams.items() if each.silent(since_s)]
-        return silent or [AGENT_NAMES["bs"]]
+        silent = [ROLES[role].title for role, each in self.streams.items() if each.silent(since_s)]
+        return silent or [ROLES["bs"].title]
 
     def marks(self) -> list[str]:
         """Each of `MARKS` that applies."""

@@ -5,10 +5,11 @@ from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from enaam.protocols.roles import ROLES
 from enaam.scenario.notices import count
 from enaam.web import answer
 from enaam.web.dashboard.network import FeedEvent, WatchedNetwork
-from enaam.web.dashboard.site import AGENT_NAMES, STATES, WatchedSite, count_vms
+from enaam.web.dashboard.site import STATES, WatchedSite, count_vms
 
 MAX_FAULTS_SHOWN = 10
 
@@ -53,7 +54,7 @@ def state(network: WatchedNetwork) -> dict[str, Any]:
 def site_detail(network: WatchedNetwork, site: WatchedSite, now_s: float) -> dict[str, Any]:
     since_s, decision = now_s - network.stale_after_s, site.decision
     notes = [
-        f"The {AGENT_NAMES[role]} has a device fault: {stream.latest.fault}"
+        f"The {ROLES[role].title} has a device fault: {stream.latest.fault}"
         for role, stream in site.streams.items()
         if stream.latest and stream.latest.fault
     ]

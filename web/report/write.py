@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import json
-import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from enaam.lab.ledger import STEPS
 from enaam.lab.studies.compare import COMPARISON
 from enaam.model.errors import InputError
+from enaam.scenario.files import write_atomically
 from enaam.web.assets import STATIC, TEMPLATES, plotly_js
 from enaam.web.report.comparison import describe_comparison
 from enaam.web.report.run import describe_run
@@ -33,18 +33,14 @@ def write_report(folder: Path) -> Path:
         text = _render("comparison", describe_comparison(folder))
     else:
         text = _render("run", describe_run(folder))
-    path, draft = folder / REPORT, folder / f".{REPORT}.{os.getpid()}"
+    path = folder / REPORT
     try:
-        draft.write_text(text, encoding="utf-8", errors="replace")
-        draft.replace(path)
+        write_atomically(path, text.encode(errors="replace"))
     except OSError as error:
         raise InputError(
             f"cannot write {path} ({error.strerror}). Copy the folder to a place that you can "
             "write to."
         ) from None
-    finally:
-        with suppress(OSError):
-            draft.unlink()
     return path
 
 

@@ -16,7 +16,7 @@ from enaam.controller.service import run_controllers
 from enaam.controller.setup import prepare
 from enaam.protocols.codec import encode
 from enaam.protocols.messages import BsCommand, EnergyCommand
-from enaam.protocols.topics import ROLES
+from enaam.protocols.roles import ROLES
 from enaam.scenario.equipment import load_equipment
 from enaam.scenario.loading.load import load_history
 
