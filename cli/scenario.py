@@ -1,12 +1,17 @@
 """`enaam init` and `enaam check`."""
 
 import shlex
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from enaam.cli.lists import with_lists
+
+if TYPE_CHECKING:
+    from enaam.scenario.equipment import Equipment
+    from enaam.scenario.network import Network
 
 
 def _is_traffic(word: str, before: str) -> bool:
@@ -58,25 +63,21 @@ def check(
     """Say what a scenario's files were understood to mean, and list all problems."""
     from enaam.scenario.loading.check import check_scenario
 
-    findings = check_scenario(scenario)
-    if scenario and not findings.problems:
-        findings.notices += _driver_notices(scenario)
+    findings = check_scenario(scenario, _driver_notices)
     _section("Understood", findings.facts)
     _section("Notices", findings.notices)
     findings.raise_problems()
     print("No problems.")
 
 
-def _driver_notices(scenario: Path) -> list[str]:
+def _driver_notices(network: "Network", equipped: Mapping[str, "Equipment"]) -> list[str]:
     """They are no problems, since this machine need not have what a site's computer has."""
     from enaam.agents.live.equipment import drivers_of
     from enaam.runtime.clock import Clock
-    from enaam.scenario.equipment import load_equipment
-    from enaam.scenario.loading.network import load_network
     from enaam.scenario.notices import MAX_LISTED_PROBLEMS, Findings
 
-    network, found, clock = load_network(scenario), Findings(), Clock()
-    for site, equipment in load_equipment(scenario, network).items():
+    found, clock = Findings(), Clock()
+    for site, equipment in equipped.items():
         for kind in equipment.drivers:
             with found.attempt():
                 drivers_of(site, network, equipment, clock, [kind])

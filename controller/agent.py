@@ -192,7 +192,7 @@ class Controller(Actor):
         async def record(topic: str, telemetry: Telemetry) -> None:
             if telemetry.site != site:
                 raise Rejected("unknown-site", "the payload does not match the topic")
-            if type(telemetry) is BsTelemetry and not (
+            if isinstance(telemetry, BsTelemetry) and not (
                 self.network.sites.keys() >= {telemetry.host or site, *telemetry.guests}
             ):
                 raise Rejected("unknown-site", "its host or a guest is not in the network")

@@ -40,7 +40,7 @@ class Readings:
         self._latest[site, role] = telemetry
         if site in self._cluster.members:
             self.newest_s = max(self.newest_s, telemetry.time)
-        if type(telemetry) is BsTelemetry:
+        if isinstance(telemetry, BsTelemetry):
             self._hosts[site] = telemetry.host
             self._guests[site] = frozenset(telemetry.guests)
         return True

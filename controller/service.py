@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
 from random import Random
 
 from enaam.broker.bus import Delivery
@@ -17,6 +17,7 @@ from enaam.protocols.messages import Override, Status
 from enaam.protocols.topics import Topics
 from enaam.runtime.actor import Environment, offline
 from enaam.runtime.clock import Clock
+from enaam.runtime.connections import Connections
 from enaam.runtime.process import MANY_CONTROLLERS, collect_seldom, plan_in_turn
 from enaam.runtime.store import Store
 from enaam.runtime.supervisor import run_until, supervise
@@ -140,14 +141,12 @@ async def run_controllers(
     if many:
         plan_in_turn()
         collect_seldom()
-    async with AsyncExitStack() as stack:
-        clusters: list[_Cluster] = []
+    async with Connections(access, clock, shared=many) as connections:
+        clusters = []
         for setup in setups:
-            if not (many and clusters):
-                topic = Topics(setup.cluster.network.name).cluster_status(setup.cluster.id)
-                will = topic, offline(clock, "the connection was lost")
-                bus = MqttBus(access, f"enaam-controller-{setup.cluster.id}", will=will)
-                await stack.enter_async_context(bus)
+            cluster = setup.cluster
+            topic = Topics(cluster.network.name).cluster_status(cluster.id)
+            bus = await connections.bus_for(f"controller-{cluster.id}", topic)
             clusters.append(_Cluster(setup, bus, clock, store, report.note))
         await run_until(stop, [cluster.run() for cluster in clusters])
     report.say()

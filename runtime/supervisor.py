@@ -12,12 +12,16 @@ from enaam.runtime.clock import Clock
 
 log = logging.getLogger("enaam")
 
-CRASHED = "crashed and will restart"
 FIRST_DELAY_S = 1.0
 LONGEST_DELAY_S = 120.0
 
 
-async def supervise(build: Callable[[], Actor], clock: Clock, random: Random) -> None:
+async def supervise(
+    build: Callable[[], Actor],
+    clock: Clock,
+    random: Random,
+    on_crash: Callable[[], object] = lambda: None,
+) -> None:
     """Run an actor until cancelled. After a crash, build a new one from its saved state."""
     backoff = Backoff(FIRST_DELAY_S, LONGEST_DELAY_S, random=random)
     while True:
@@ -27,7 +31,8 @@ async def supervise(build: Callable[[], Actor], clock: Clock, random: Random) ->
             name = actor.name
             await actor.run()
         except Exception:
-            log.exception("%s %s", name, CRASHED)
+            log.exception("%s crashed and will restart", name)
+            on_crash()
         await asyncio.sleep(backoff.after(clock.now() - born_s) / clock.speed)
 
 

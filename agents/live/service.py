@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import AsyncExitStack
 from functools import partial
 from random import Random
 from typing import Any
@@ -22,6 +21,7 @@ from enaam.protocols.roles import ROLES, Role
 from enaam.protocols.topics import Topics
 from enaam.runtime.actor import Environment, offline
 from enaam.runtime.clock import Clock
+from enaam.runtime.connections import Connections
 from enaam.runtime.store import FileStore
 from enaam.runtime.supervisor import run_until, supervise
 
@@ -130,24 +130,19 @@ async def run_sites(
     shared: bool = False,
 ) -> None:
     """Each agent has a connection, and so a last will, of its own, unless one is `shared`."""
-    async with AsyncExitStack() as stack:
-        links: list[MqttBus] = []
+    async with Connections(access, clock, shared) as connections:
         sites = []
         for equipped in all_equipped:
             local, buses = MemoryBus(), dict[Role, Bus]()
             for role in ROLES:
-                if not (shared and links):
-                    topic = Topics(equipped.network.name).status(equipped.site, role)
-                    will = topic, offline(clock, "the connection was lost")
-                    link = MqttBus(access, f"enaam-{role}-{equipped.site}", will=will)
-                    links.append(await stack.enter_async_context(link))
-                buses[role] = _SiteBus(links[-1], local)
+                topic = Topics(equipped.network.name).status(equipped.site, role)
+                remote = await connections.bus_for(f"{role}-{equipped.site}", topic)
+                buses[role] = _SiteBus(remote, local)
             sites.append(_Site(equipped, buses, clock, store))
-        await stack.enter_async_context(
-            running(d for equipped in all_equipped for d in equipped.drivers.values())
-        )
+        drivers = (driver for equipped in all_equipped for driver in equipped.drivers.values())
+        await connections.enter_async_context(running(drivers))
         await asyncio.gather(
-            *(each.wait_ready(CONNECT_S) for each in links), return_exceptions=True
+            *(bus.wait_ready(CONNECT_S) for bus in connections.buses), return_exceptions=True
         )
         try:
             await run_until(stop, [site.run() for site in sites])

@@ -6,7 +6,6 @@ more of the wall time and the rest less. At a speed low enough not to need that,
 """
 
 import math
-import time
 
 from enaam.runtime.clock import Clock
 
@@ -30,8 +29,7 @@ class PacedClock(Clock):
         return [self.start_s, self.origin_s, self.speed, self.step_s]
 
     def now(self) -> float:
-        even_s = self.start_s + (time.time() - self.origin_s) * self.speed
-        return self._bend(even_s, self._wall_share, LATCH_SHARE)
+        return self._bend(super().now(), self._wall_share, LATCH_SHARE)
 
     def wall_s_until(self, time_s: float) -> float:
         if math.isinf(time_s):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from enaam.lab.faults.file import ActorId, Fault
 from enaam.lab.run.pace import PacedClock
+from enaam.lab.run.worker import CRASHED, READY
 from enaam.model.backoff import Backoff
 from enaam.scenario.network import Network
 
@@ -52,6 +53,7 @@ class Process:
     ) -> None:
         self.parts = parts
         self.ready = asyncio.Event()
+        self.crashes = 0
         self._job = job
         self._log = log
         self._notify = notify
@@ -115,7 +117,7 @@ class Process:
             )
         assert child.stdin and child.stdout
         async with asyncio.timeout(START_TIMEOUT_S):
-            while (line := await child.stdout.readline()) and not line.endswith(b"ready\n"):
+            while (line := await child.stdout.readline()) and not line.endswith(READY):
                 pass
         if line:
             self.ready.set()
@@ -123,6 +125,8 @@ class Process:
             self._playing = True
             child.stdin.write(self._clock_line)
             changed()
+        async for line in child.stdout:
+            self.crashes += line == CRASHED
         code = await child.wait()
         self._playing = False
         changed()

@@ -33,7 +33,6 @@ from enaam.protocols.codec import encode
 from enaam.protocols.messages import FaultNotice
 from enaam.protocols.topics import Topics
 from enaam.runtime.store import FileStore
-from enaam.runtime.supervisor import CRASHED
 from enaam.scenario.files import write_atomically
 from enaam.scenario.notices import count
 
@@ -107,10 +106,9 @@ class Run(AsyncExitStack):
 
     def _tell_of_crashes(self) -> None:
         """A restart inside a process hides a bug, as in a user's policy, behind a normal result."""
-        path = self.setting.out / LOG
-        with suppress(OSError), path.open(errors="replace") as lines:
-            if crashes := sum(CRASHED in line for line in lines):
-                self._notify(f"Agents or controllers crashed {count(crashes, 'time')}. See {path}.")
+        if crashes := sum(process.crashes for process in self._processes):
+            log = self.setting.out / LOG
+            self._notify(f"Agents or controllers crashed {count(crashes, 'time')}. See {log}.")
 
     @property
     def _running(self) -> Path:

@@ -31,6 +31,8 @@ from enaam.scenario.network import Network
 
 # From this many parts on, a few wide subscriptions are cheaper than one for each topic.
 MANY_PARTS = 200
+# The lines that a worker sends to the runner.
+READY, CRASHED = b"ready\n", b"crashed\n"
 
 
 @dataclass(frozen=True)
@@ -72,9 +74,10 @@ async def work(job: Job, setups: SetupCache) -> None:
     access = BrokerAccess.resolve(job.broker_url)
     plant = await RemotePlant.connect(job.private / "plant")
     async with MqttBus(access, str(job.parts[0]), max_retry_s=retry_s, cover=_cover(job)) as bus:
-        # The ready line is all that goes to the runner. A policy's prints go to the log.
-        os.write(1, b"ready\n")
+        # The runner reads this pipe. A policy's prints must go to the log instead.
+        to_runner = partial(os.write, os.dup(1))
         os.dup2(2, 1)
+        to_runner(READY)
         if not (line := await orders.readline()):
             return
         clock = PacedClock(*map(float, line.split()))
@@ -83,8 +86,9 @@ async def work(job: Job, setups: SetupCache) -> None:
             job.network, setups, job.faults, job.seed, bus, clock, store, plant.call
         )
         async with asyncio.TaskGroup() as group:
-            jitter = Random()
-            lives = (supervise(partial(factory.build, part), clock, jitter) for part in job.parts)
+            jitter, on_crash = Random(), partial(to_runner, CRASHED)
+            builders = (partial(factory.build, part) for part in job.parts)
+            lives = (supervise(build, clock, jitter, on_crash) for build in builders)
             tasks = [group.create_task(life) for life in lives]
             await asyncio.sleep(0)
             collect_seldom()

@@ -1,11 +1,12 @@
 """Say what a scenario was understood to mean, and all that is wrong with it."""
 
 from collections import Counter
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 
-from enaam.scenario.equipment import load_equipment
+from enaam.scenario.equipment import Equipment, load_equipment
 from enaam.scenario.loading.load import build_scenario, load_scenario
 from enaam.scenario.loading.settings import read_settings
 from enaam.scenario.network import Network
@@ -15,8 +16,12 @@ from enaam.scenario.series import DAY_S, local
 
 _MAX_FILE_FACTS = 40
 
+DriverCheck = Callable[[Network, Mapping[str, Equipment]], list[str]]
+"""Returns notices about the drivers that a sound scenario names."""
 
-def check_scenario(path: Path | None) -> Findings:
+
+def check_scenario(path: Path | None, check_drivers: DriverCheck | None = None) -> Findings:
+    """Load a scenario, or the demo for None, and return its facts, notices and problems."""
     findings = Findings()
     with findings.attempt():
         if path is None:
@@ -24,11 +29,12 @@ def check_scenario(path: Path | None) -> Findings:
         else:
             scenario = build_scenario(path, read_settings(path, findings), findings)
         findings.notices = list(scenario.notices)
-        load_equipment(path, scenario.network)
+        equipment = load_equipment(path, scenario.network)
     if (hidden := len(findings.facts) - _MAX_FILE_FACTS) > 1:
         findings.facts[_MAX_FILE_FACTS - 10 : -10] = [f"({hidden} more lines on files)"]
     if not findings.problems:
         findings.facts += _network_facts(scenario.network) + _run_facts(scenario)
+        findings.notices += check_drivers(scenario.network, equipment) if check_drivers else []
     return findings
 
 

@@ -197,11 +197,11 @@ class Arrangement:
             pool = changed[host] if host in changed else self.pools.get(host)
             if pool is None:
                 continue
-            room = FULL * self._costs[host].size
-            # A guest may stay at a host that is too full already, unless others have come since.
-            if pool.mean + mean > (
-                max(room, self.pools[host].mean + 1e-9) if host == old else room
-            ):
+            limit = FULL * self._costs[host].size
+            if host == old:
+                # A guest may stay at a host that is too full already, unless others have come.
+                limit = max(limit, self.pools[host].mean + 1e-9)
+            if pool.mean + mean > limit:
                 continue
             after, fee = self._plus(host, pool, mean, spread), rules.tolls[host]
             if old is not None and host != old:
