@@ -95,7 +95,7 @@ class Display:
         return f"{clock:%a %d %b %H:%M}  {asleep} of {len(recorder.rows)} asleep"
 
     def _so_far(self, recorder: Recorder) -> str:
-        totals, baseline = recorder.totals.message(), recorder.baseline.message()
+        totals, baseline = recorder.totals.account, recorder.baseline.account
         return (
             f"{totals.consumed_kwh:.1f} kWh against {baseline.consumed_kwh:.1f} always-on, "
             f"{totals.edge_served:.1%} served"

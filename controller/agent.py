@@ -83,6 +83,8 @@ class Controller(Actor):
             row = (step_s - self.timing.step_s, *self._readings.measured(step_s))
             if self._accept(row):
                 self._history.add(row)
+            floors_wh = self._decisions.floors_wh if self._decisions else {}
+            self._readings.follow_shadow_batteries(step_s, floors_wh, self._setup.tariff)
         if heartbeat := self.election.advance(now_s, self._hears_sites(now_s)):
             self.send(self.topics.heartbeat(self.cluster.id, self._id), heartbeat)
         epoch = self.election.epoch

@@ -5,11 +5,12 @@ difference to `always-on`. In shadow mode the meter shows `always-on`, and the m
 """
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from enaam.model.accounts import GRID, SOLAR, Account, SourceTotal, Supply, servable_load
 from enaam.model.server import Vms
 from enaam.model.site import Site
 from enaam.protocols.messages import (
@@ -22,6 +23,7 @@ from enaam.protocols.messages import (
 from enaam.scenario.network import Network
 from enaam.scenario.tariff import Tariff
 
+# A battery above this share of its capacity counts as full, and may have throttled its panels.
 FULL = 0.98
 
 
@@ -38,44 +40,54 @@ class _Record(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
 
-class Sums(_Record):
+class _SumsV1(_Record):
+    """One side of a saved estimate of version 1, whose cost had the refill in it."""
+
     consumed_wh: float = 0.0
     grid_wh: float = 0.0
     cost: float = 0.0
     demand: float = 0.0
     served: float = 0.0
 
-    def totals(self) -> Totals:
-        return Totals(
-            consumed_kwh=round(self.consumed_wh / 1000, 4),
-            grid_kwh=round(self.grid_wh / 1000, 4),
-            cost=round(self.cost, 4),
-            edge_served=round(self.served / self.demand, 5) if self.demand else 1.0,
-        )
-
-    def adopt(self, totals: Totals, demand: float) -> None:
-        self.consumed_wh, self.grid_wh = 1000 * totals.consumed_kwh, 1000 * totals.grid_kwh
-        self.cost, self.demand, self.served = totals.cost, demand, demand * totals.edge_served
+    def account(self) -> Account:
+        grid = SourceTotal(GRID, self.grid_wh, self.cost)
+        return Account(self.consumed_wh, [grid], servable=self.demand, served=self.served)
 
 
 class Batteries(_Record):
-    """A site's stored energy under the policy and under `always-on`, at `time_s`."""
+    """A site's stored energy under the policy and under `always-on`, at `time_s`.
+
+    `vm_count` is how many VMs the policy ran there, since starting or stopping one takes energy.
+    """
 
     time_s: float
     shadow: bool
     managed_wh: float
     baseline_wh: float
+    vm_count: int | None = None
 
 
 class Estimate(_Record):
-    """It is saved as it stands. Both sides leave out the same steps: those with a gap or a hold."""
+    """The accounts of the policy and of `always-on` up to `time_s`, saved as they stand.
 
-    version: Literal[1] = 1
+    Both leave out the same site-steps: those with a gap, a fault or an operator's hold.
+    """
+
+    version: Literal[2] = 2
     time_s: float = 0.0
     steps: int = 0
-    managed: Sums = Sums()
-    baseline: Sums = Sums()
+    managed: Account = Field(default_factory=Account)
+    baseline: Account = Field(default_factory=Account)
     batteries: dict[str, Batteries] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_version_1(cls, saved: Any) -> Any:
+        if not (isinstance(saved, dict) and saved.get("version") == 1):
+            return saved
+        sides = {side: saved.get(side, {}) for side in ("managed", "baseline")}
+        accounts = {side: _SumsV1.model_validate(sums).account() for side, sums in sides.items()}
+        return saved | accounts | {"version": 2}
 
     def add(
         self,
@@ -85,33 +97,44 @@ class Estimate(_Record):
         heard: Mapping[str, Heard],
         leased: Mapping[str, float],
     ) -> bool:
-        """Count the step that ends at `time_s`. `leased` is each guest's load as its lease says."""
+        """Count the step that ends at `time_s`, and return whether any site could be counted.
+
+        `leased` is each guest's load as its lease says, for those that could not measure theirs.
+        """
         times_s = np.array([time_s - network.timing.step_s])
         rate = tariff.price_per_kwh
-        price, lowest = float(rate.known(time_s, times_s)[0]), rate.lowest(times_s)
+        for account in (self.managed, self.baseline):
+            account.note_price(rate.lowest(times_s))
         measured = {s: h.bs.offered for s, h in heard.items() if h.bs.offered is not None}
-        step = _Step(network, time_s, price, lowest, {**leased, **measured})
+        step = _Step(network, time_s, float(rate.known(time_s, times_s)[0]), {**leased, **measured})
         counted = [self._add_site(step, network.sites[site], each) for site, each in heard.items()]
         self.time_s = time_s
         self.steps += any(counted)
         return any(counted)
 
     def progress(self, policy: str, currency: str) -> Progress:
+        """The estimate as a message."""
         return Progress(
             time=self.time_s,
             basis="estimate",
             policy=policy[:300],
             currency=currency,
             steps=self.steps,
-            totals=self.managed.totals(),
-            baseline=self.baseline.totals(),
+            totals=Totals.of(self.managed),
+            baseline=Totals.of(self.baseline),
         )
 
     def catch_up(self, leader: Progress) -> None:
-        """A standby that started late takes over the leader's longer record."""
+        """Take over the leader's longer record, as a standby that started late must."""
+
+        def adopted(own: Account, totals: Totals) -> Account:
+            account = totals.account(totals.servable or own.servable * leader.steps / self.steps)
+            account.lowest_price = own.lowest_price
+            return account
+
         if leader.steps > self.steps > 0:
-            for sums, totals in ((self.managed, leader.totals), (self.baseline, leader.baseline)):
-                sums.adopt(totals, sums.demand * leader.steps / self.steps)
+            self.managed = adopted(self.managed, leader.totals)
+            self.baseline = adopted(self.baseline, leader.baseline)
             self.steps, self.time_s = leader.steps, max(leader.time, self.time_s)
 
     def _add_site(self, step: "_Step", site: Site, heard: Heard) -> bool:
@@ -123,24 +146,26 @@ class Estimate(_Record):
         loads = step.loads(site, heard.bs)
         if stored is None or loads is None:
             return False
-        own, pooled = loads
-        managed_w, served = _managed(site, heard, pooled)
-        baseline_w, baseline_served = _always_on(site, own)
+        managed_w, served = _managed(site, heard, loads.pooled)
+        managed_w += _switching_wh(site, stored, heard.server) / step.hours
+        baseline_w, baseline_served = _always_on(site, loads.own)
         if energy.consumed_w is not None:
+            # What the model leaves out, such as cooling, is drawn under either policy.
             unmodelled_w = energy.consumed_w - (baseline_w if shadow else managed_w)
             managed_w, baseline_w = (max(w + unmodelled_w, 0.0) for w in (managed_w, baseline_w))
+
         grid_wh, after_wh = step.settle(site, energy, stored.managed_wh, managed_w, heard.floor_wh)
         if not shadow and energy.grid_w is not None:
             grid_wh, after_wh = energy.grid_w * step.hours, energy.battery_wh
-        step.book(self.managed, managed_w, grid_wh, stored.managed_wh - after_wh)
+        step.book(self.managed, energy, managed_w, grid_wh, stored.managed_wh - after_wh)
         stored.managed_wh = after_wh
         grid_wh, after_wh = step.settle(site, energy, stored.baseline_wh, baseline_w, 0.0)
-        step.book(self.baseline, baseline_w, grid_wh, stored.baseline_wh - after_wh)
+        step.book(self.baseline, energy, baseline_w, grid_wh, stored.baseline_wh - after_wh)
         stored.baseline_wh, stored.time_s = after_wh, step.time_s
-        self.managed.demand += pooled
-        self.managed.served += served
-        self.baseline.demand += own
-        self.baseline.served += baseline_served
+
+        weight = step.network.weight[site.id]
+        self.managed.add_work(loads.servable, served, weight)
+        self.baseline.add_work(servable_load(loads.own), baseline_served, weight)
         return True
 
     def _batteries(
@@ -161,29 +186,42 @@ class Estimate(_Record):
         return None
 
 
+class _Loads(NamedTuple):
+    """Of a site's `own` users, of all who depend on its radio, and the work that those bring.
+
+    A guest's work counts at its host, so that each cluster's share served stands by itself.
+    """
+
+    own: float
+    pooled: float
+    servable: float
+
+
 class _Step(NamedTuple):
     network: Network
     time_s: float
     price: float
-    lowest_price: float
     offered: Mapping[str, float]
 
     @property
     def hours(self) -> float:
         return self.network.timing.step_h
 
-    def loads(self, site: Site, bs: BsTelemetry) -> tuple[float, float] | None:
-        """The load of the site's own users, and of all who depend on its radio."""
+    def loads(self, site: Site, bs: BsTelemetry) -> _Loads | None:
         if bs.radio == "down":
             return None
         if bs.radio == "asleep":
             own = self.offered.get(site.id, 0.0)
-            return own, 0.0 if bs.host else own
+            return _Loads(own, 0.0, 0.0) if bs.host else _Loads(own, own, servable_load(own))
         known = (self.network.sites[guest] for guest in bs.guests if guest in self.network.sites)
-        guests = sum(self.offered.get(guest.id, 0.0) * site.share_of(guest) for guest in known)
+        guests = sum(
+            servable_load(self.offered.get(guest.id, 0.0)) * site.share_of(guest) for guest in known
+        )
         if bs.offered is not None:
-            return bs.offered, bs.offered + guests
-        return None if bs.carried is None else (max(bs.carried - guests, 0.0), bs.carried)
+            return _Loads(bs.offered, bs.offered + guests, servable_load(bs.offered) + guests)
+        if bs.carried is None:
+            return None
+        return _Loads(max(bs.carried - guests, 0.0), bs.carried, bs.carried)
 
     def settle(
         self, site: Site, energy: EnergyTelemetry, stored_wh: float, power_w: float, floor_wh: float
@@ -197,11 +235,17 @@ class _Step(NamedTuple):
         flows = battery.balance(stored_wh, surplus_wh, self.hours, floor_wh, grid)
         return flows.grid_wh, flows.stored_wh
 
-    def book(self, sums: Sums, power_w: float, grid_wh: float, drained_wh: float) -> None:
-        """As in a run's ledger, a battery is refilled at the lowest price."""
-        sums.consumed_wh += power_w * self.hours
-        sums.grid_wh += grid_wh
-        sums.cost += (grid_wh * self.price + drained_wh * self.lowest_price) / 1000
+    def book(
+        self,
+        account: Account,
+        energy: EnergyTelemetry,
+        power_w: float,
+        grid_wh: float,
+        drained_wh: float,
+    ) -> None:
+        solar = Supply(SOLAR, (energy.solar_w or 0.0) * self.hours)
+        supplies = Supply(GRID, grid_wh, self.price), solar
+        account.add_energy(power_w * self.hours, supplies, drained_wh)
 
 
 def _managed(site: Site, heard: Heard, pooled: float) -> tuple[float, float]:
@@ -214,6 +258,12 @@ def _managed(site: Site, heard: Heard, pooled: float) -> tuple[float, float]:
     if heard.server.demand and heard.server.served is not None:
         served = carried * min(heard.server.served / heard.server.demand, 1.0)
     return site.awake_w(carried, vms) if heard.bs.radio == "awake" else site.asleep_w(vms), served
+
+
+def _switching_wh(site: Site, stored: Batteries, server: HypervisorTelemetry) -> float:
+    """The energy of the VMs that were started or stopped since the last step that was counted."""
+    before, stored.vm_count = stored.vm_count, Vms.parse(server.vms or "").count
+    return 0.0 if before is None else abs(stored.vm_count - before) * site.server.vm_switch_wh
 
 
 def _always_on(site: Site, own: float) -> tuple[float, float]:

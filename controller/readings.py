@@ -1,9 +1,11 @@
 """The latest that a controller has heard from each site, and how far to trust it."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
+from enaam.controller.estimate import Estimate, Heard
 from enaam.controller.situation import Cluster, SiteView
 from enaam.model.server import Vms
 from enaam.protocols.handoff.station import HOST_AUTONOMY_STEPS
@@ -16,6 +18,7 @@ from enaam.protocols.messages import (
 )
 from enaam.protocols.roles import ROLES, Role
 from enaam.scenario.series import Array
+from enaam.scenario.tariff import Tariff
 
 # A reading counts for this many steps after its own, so that two lost in a row change nothing.
 MAX_AGE_STEPS = 2
@@ -29,6 +32,7 @@ class Readings:
         self._hosts: dict[str, str | None] = dict.fromkeys(cluster.known)
         self._guests: dict[str, frozenset[str]] = dict.fromkeys(cluster.known, frozenset())
         self._failing: set[str] = set()
+        self._shadow = Estimate()
         self.newest_s = -math.inf
 
     def record(self, role: Role, telemetry: Telemetry) -> bool:
@@ -77,12 +81,37 @@ class Readings:
 
         return values("bs", "offered"), values("energy", "solar_w")
 
+    def follow_shadow_batteries(
+        self, step_s: float, floors_wh: Mapping[str, float], tariff: Tariff
+    ) -> None:
+        """Model what each battery in shadow mode would hold, had it kept the last step's floor.
+
+        The real one ignores floors. Planned from its level, a floor that is meant to keep a charge
+        would buy or spend one, and the estimate would miss what live control saves.
+        """
+        heard, offered = {}, {}
+        for site in self._cluster.known:
+            parts = self._heard(site, step_s, floors_wh.get(site, 0.0))
+            if parts and parts.energy.mode == "shadow":
+                heard[site] = parts
+            elif parts:
+                self._shadow.batteries.pop(site, None)
+                offered[site] = parts.bs.offered or 0.0
+        if heard:
+            self._shadow.add(self._cluster.network, tariff, step_s, heard, offered)
+
     def views(self, step_s: float) -> dict[str, SiteView]:
         return {site: self._view(site, step_s) for site in self._cluster.known}
 
     def _of_step(self, site: str, role: Role, step_s: float) -> Telemetry | None:
         telemetry = self._latest.get((site, role))
         return telemetry if telemetry and abs(telemetry.time - step_s) < 1 else None
+
+    def _heard(self, site: str, step_s: float, floor_wh: float) -> Heard | None:
+        match [self._of_step(site, role, step_s) for role in ROLES]:
+            case [BsTelemetry() as bs, EnergyTelemetry() as energy, HypervisorTelemetry() as vms]:
+                return Heard(bs, energy, vms, floor_wh)
+        return None
 
     def _view(self, site: str, step_s: float) -> SiteView:
         bs, energy, server = heard = [self.fresh(site, role, step_s) for role in ROLES]
@@ -95,6 +124,7 @@ class Readings:
             return SiteView(trouble=f"silent: {', '.join(silent)}")
         fault = bs.fault or energy.fault or server.fault
         held = "held" in (bs.mode, energy.mode, server.mode)
+        modelled = self._shadow.batteries.get(site)
         current = abs(server.time - step_s) < 1
         return SiteView(
             trouble=f"device fault: {fault}" if fault else "held by the operator" if held else None,
@@ -102,7 +132,7 @@ class Readings:
             host=self._hosts[site],
             guests=self._guests[site],
             offered=bs.offered,
-            battery_wh=energy.battery_wh,
+            battery_wh=modelled.managed_wh if modelled else energy.battery_wh,
             grid_ok=energy.autonomy_s is None,
             vms=Vms.parse(server.vms or ""),
             demand=server.demand if current else None,

@@ -9,15 +9,15 @@ from typing import Any
 from pydantic import ValidationError
 
 from enaam.broker.bus import Delivery
-from enaam.controller.estimate import Estimate, Heard, Sums
+from enaam.controller.estimate import Estimate, Heard
 from enaam.controller.setup import ControllerSetup
+from enaam.model.accounts import Account
 from enaam.protocols.codec import Rejected, decode
 from enaam.protocols.messages import (
     Handoff,
     Plan,
     Progress,
     Telemetry,
-    Totals,
 )
 from enaam.protocols.roles import ROLES
 from enaam.runtime.actor import Actor, Environment
@@ -139,8 +139,8 @@ class Savings(Actor):
 def in_words(clusters: Sequence[Savings]) -> str:
     """One line for all of them, with the baseline and the share served."""
     estimates, first = [each.estimate for each in clusters], clusters[0].progress
-    ours = _sum([estimate.managed for estimate in estimates])
-    base = _sum([estimate.baseline for estimate in estimates])
+    ours = sum((estimate.managed for estimate in estimates), Account())
+    base = sum((estimate.baseline for estimate in estimates), Account())
     hours = max(estimate.steps for estimate in estimates) * clusters[0].timing.step_h
     saved = 1 - ours.consumed_kwh / base.consumed_kwh if base.consumed_kwh else 0.0
     line = (
@@ -152,12 +152,6 @@ def in_words(clusters: Sequence[Savings]) -> str:
     )
     modes = [site.shadow for estimate in estimates for site in estimate.batteries.values()]
     if any(modes):
-        line += (
-            f" Shadow mode at {sum(modes)} of {count(len(modes), 'site')}: that saving is on paper."
-        )
+        line += f" Shadow mode at {sum(modes)} of {count(len(modes), 'site')}: "
+        line += "they only report what they would have saved."
     return line
-
-
-def _sum(parts: Sequence[Sums]) -> Totals:
-    added = {name: sum(getattr(part, name) for part in parts) for name in Sums.model_fields}
-    return Sums(**added).totals()

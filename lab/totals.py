@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from enaam.lab.plant.hardware import LedgerRow
-from enaam.protocols import messages
+from enaam.model.accounts import GRID, SOLAR, Account, Supply, servable_load, served_share
 from enaam.scenario.scenario import Scenario
 
 _RESERVE_TOLERANCE_WH = 0.02
@@ -34,93 +34,70 @@ def late_warning(late_share: float) -> str | None:
 
 
 class LedgerTotals:
-    """Cost is the grid bill, plus refilling the batteries to their start at the lowest price."""
+    """A run's `account`, and the counts that only a simulated plant can know."""
 
     def __init__(self, scenario: Scenario) -> None:
         timing, tariff = scenario.network.timing, scenario.tariff
-        self._sites = list(scenario.network.sites.values())
-        self._step_h = timing.step_h
+        self._network = scenario.network
         times_s = timing.origin_s + timing.step_s * np.arange(len(scenario.run), dtype=np.float64)
         self._prices = tariff.price_per_kwh.actual(times_s)
-        self._refill_price = tariff.price_per_kwh.lowest(times_s)
         self._carbon = tariff.carbon_g_per_kwh.actual(times_s) if tariff.carbon_g_per_kwh else None
-        self._radios = ["awake"] * len(self._sites)
-        self._initial_wh = sum(s.battery.initial * s.battery.capacity_wh for s in self._sites)
-        self._peak_w = sum(site.peak_w for site in self._sites)
-        # Loads are shares of each site's own radio, so sites are weighed by their capacity.
-        self._weights = [
-            s.capacity_per_hour / self._sites[0].capacity_per_hour for s in self._sites
-        ]
-        self.stored_wh = self._initial_wh
-        self.steps = self.asleep = self.switches = self.uncovered = self.below_reserve = 0
-        self.down = 0
-        self.consumed_wh = self.grid_wh = self.solar_wh = self.spilled_wh = 0.0
-        self.servable = self.carried = self.served = self.bill = self.carbon_g = 0.0
+        self._before = {
+            site.id: ("awake", site.battery.initial * site.battery.capacity_wh)
+            for site in self._network.sites.values()
+        }
+        self.account = Account(lowest_price=tariff.price_per_kwh.lowest(times_s))
+        self.steps = self.asleep = self.down = self.switches = 0
+        self.uncovered = self.below_reserve = 0
+        self.spilled_wh = self.carried = 0.0
 
     def add(self, rows: list[LedgerRow]) -> None:
-        grid_wh = self.stored_wh = 0.0
-        for site, row, radio, weight in zip(
-            self._sites, rows, self._radios, self._weights, strict=True
-        ):
-            self.servable += weight * min(row.offered, 1.0)
+        """Count the next step, from a row for each site."""
+        price = float(self._prices[self.steps])
+        carbon = 0.0 if self._carbon is None else float(self._carbon[self.steps])
+        for row in rows:
+            weight, battery = self._network.weight[row.site], self._network.sites[row.site].battery
+            radio_before, stored_before_wh = self._before[row.site]
+            self._before[row.site] = row.radio, row.battery_wh
+            supplies = Supply(GRID, row.grid_wh, price, carbon), Supply(SOLAR, row.solar_wh)
+            self.account.add_energy(row.consumed_wh, supplies, stored_before_wh - row.battery_wh)
+            self.account.add_work(servable_load(row.offered), row.edge_served, weight)
             self.carried += weight * row.carried
-            self.served += weight * row.edge_served
-            self.consumed_wh += row.consumed_wh
-            self.solar_wh += row.solar_wh
             self.spilled_wh += row.spilled_wh
-            self.stored_wh += row.battery_wh
             self.asleep += row.radio == "asleep"
             self.down += row.radio == "down"
-            self.switches += row.radio != radio
+            self.switches += row.radio != radio_before
             self.uncovered += not row.host
-            self.below_reserve += row.battery_wh < site.battery.reserve_wh - _RESERVE_TOLERANCE_WH
-            grid_wh += row.grid_wh
-        self._radios = [row.radio for row in rows]
-        self.grid_wh += grid_wh
-        self.bill += grid_wh / 1000 * float(self._prices[self.steps])
-        if self._carbon is not None:
-            self.carbon_g += grid_wh / 1000 * float(self._carbon[self.steps])
+            self.below_reserve += row.battery_wh < battery.reserve_wh - _RESERVE_TOLERANCE_WH
         self.steps += 1
 
-    @property
-    def cost(self) -> float:
-        return self.bill + (self._initial_wh - self.stored_wh) / 1000 * self._refill_price
-
     def summary(self) -> dict[str, Any]:
-        """`peak_kwh` is the paper's baseline: every site at peak power all the time."""
-        site_steps = max(len(self._sites) * self.steps, 1)
+        """The totals as `summary.json` has them. docs/ledger.md describes each key."""
+        account, sites, step_h = self.account, self._network.sites, self._network.timing.step_h
+        site_steps = max(len(sites) * self.steps, 1)
+        peak_w = sum(site.peak_w for site in sites.values())
+        carbon_kg = None if self._carbon is None else account.carbon_kg
         return {
-            "sites": len(self._sites),
+            "sites": len(sites),
             "steps": self.steps,
-            "consumed_kwh": round(self.consumed_wh / 1000, 2),
-            "grid_kwh": round(self.grid_wh / 1000, 2),
-            "cost": round(self.cost, 2),
-            "radio_served": self._share(self.carried),
-            "edge_served": self._share(self.served),
+            "consumed_kwh": round(account.consumed_kwh, 2),
+            "grid_kwh": round(account.grid_kwh, 2),
+            "cost": round(account.cost, 2),
+            "radio_served": served_share(self.carried, account.servable),
+            "edge_served": account.edge_served,
             "asleep_share": round(self.asleep / site_steps, 3),
-            "switches_per_site_day": round(self.switches / site_steps * 24 / self._step_h, 1),
+            "switches_per_site_day": round(self.switches / site_steps * 24 / step_h, 1),
             "uncovered_site_steps": self.uncovered,
             "down_site_steps": self.down,
             "below_reserve_site_steps": self.below_reserve,
-            "solar_kwh": round(self.solar_wh / 1000, 2),
+            "solar_kwh": round(account.supplied_wh(SOLAR) / 1000, 2),
             "spilled_kwh": round(self.spilled_wh / 1000, 2),
-            "peak_kwh": round(self._peak_w * self.steps * self._step_h / 1000, 2),
-            "carbon_kg": None if self._carbon is None else round(self.carbon_g / 1000, 2),
+            "peak_kwh": round(peak_w * self.steps * step_h / 1000, 2),
+            "carbon_kg": None if carbon_kg is None else round(carbon_kg, 2),
             "unrounded": {
-                "consumed_kwh": self.consumed_wh / 1000,
-                "grid_kwh": self.grid_wh / 1000,
-                "cost": self.cost,
-                "carbon_kg": None if self._carbon is None else self.carbon_g / 1000,
+                "consumed_kwh": account.consumed_kwh,
+                "grid_kwh": account.grid_kwh,
+                "cost": account.cost,
+                "carbon_kg": carbon_kg,
             },
         }
-
-    def message(self) -> messages.Totals:
-        return messages.Totals(
-            consumed_kwh=round(self.consumed_wh / 1000, 6),
-            grid_kwh=round(self.grid_wh / 1000, 6),
-            cost=round(self.cost, 6),
-            edge_served=self._share(self.served),
-        )
-
-    def _share(self, load: float) -> float:
-        return round(load / self.servable, 5) if self.servable else 1.0

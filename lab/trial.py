@@ -14,7 +14,8 @@ from enaam.lab.faults.file import ActorId, Fault, load_faults, parts_of
 from enaam.lab.ledger import Ledger
 from enaam.lab.plant.hardware import LedgerRow, Plant
 from enaam.lab.totals import LedgerTotals
-from enaam.protocols.messages import Progress
+from enaam.model.accounts import GRID
+from enaam.protocols.messages import Progress, Totals
 from enaam.scenario.notices import without_repeats
 from enaam.scenario.scenario import Scenario
 
@@ -81,8 +82,8 @@ class Recorder:
             policy=policy_name(self.trial.policy)[:300],
             currency=self.trial.scenario.tariff.currency,
             steps=self.totals.steps,
-            totals=self.totals.message(),
-            baseline=self.baseline.message(),
+            totals=Totals.of(self.totals.account),
+            baseline=Totals.of(self.baseline.account),
         )
 
     def close(self, status: RunStatus) -> dict[str, Any]:
@@ -130,7 +131,7 @@ class Recorder:
         self.totals.add(rows)
         self.time_s, self.rows = time_s, rows
         if self._ledger:
-            sums = [self.totals.servable]
-            for totals in (self.totals, self.baseline):
-                sums += [totals.consumed_wh, totals.grid_wh, totals.cost, totals.served]
+            sums = [self.totals.account.servable]
+            for side in (self.totals.account, self.baseline.account):
+                sums += [side.consumed_wh, side.supplied_wh(GRID), side.cost, side.served]
             self._ledger.write_step(time_s, rows, sums)

@@ -14,6 +14,7 @@ from pydantic import (
     WithJsonSchema,
 )
 
+from enaam.model.accounts import GRID, Account, SourceTotal
 from enaam.model.radio import RadioState
 from enaam.protocols.topics import ID_PATTERN
 
@@ -239,10 +240,32 @@ class Layout(Message):
 
 
 class Totals(WireModel):
+    """Energy, cost and service so far."""
+
     consumed_kwh: Amount
     grid_kwh: Amount
     cost: Signed
     edge_served: Amount = Field(description="The share of edge work that met the deadline")
+    servable: Amount | None = Field(
+        None, description="The work that `edge_served` is a share of, to weigh clusters by"
+    )
+
+    @classmethod
+    def of(cls, account: Account) -> "Totals":
+        """An account as it goes on the wire."""
+        return cls(
+            consumed_kwh=round(account.consumed_kwh, 6),
+            grid_kwh=round(account.grid_kwh, 6),
+            cost=round(account.cost, 6),
+            edge_served=account.edge_served,
+            servable=round(account.servable, 6),
+        )
+
+    def account(self, servable: float) -> Account:
+        """An account with these figures, for `servable` work. Its refill is part of the bill."""
+        grid = SourceTotal(GRID, 1000 * self.grid_kwh, self.cost)
+        served = servable * self.edge_served
+        return Account(1000 * self.consumed_kwh, [grid], servable=servable, served=served)
 
 
 class Progress(Message):

@@ -38,6 +38,12 @@ class Network:
     def cluster_of(self) -> dict[str, str]:
         return {site: name for name, members in self.clusters.items() for site in members}
 
+    @cached_property
+    def weight(self) -> dict[str, float]:
+        """Each radio's capacity over the first site's: what its load counts for in a total."""
+        unit = next(iter(self.sites.values())).capacity_per_hour
+        return {site.id: site.capacity_per_hour / unit for site in self.sites.values()}
+
     def can_host(self, host: str, guest: str) -> bool:
         """Whether `host` is in range, and has a server if the guest's users need one."""
         return host in self.neighbours[guest] and (

@@ -26,7 +26,7 @@ class Rate(Protocol):
         """What can be known or expected at `now_s`, for any time at all."""
 
     def lowest(self, times_s: Array) -> float:
-        """The rate at which a run over these steps is charged for refilling its batteries."""
+        """The lowest value of a period with these steps. Daily bands all count, played or not."""
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from enaam.controller.policies.plus.costs import menu_of
 from enaam.lab.plant.hardware import LedgerRow, Plant
 from enaam.lab.studies.programmes import BatteryRun, RadioStep
 from enaam.lab.trial import Recorder, Trial
+from enaam.model.accounts import refill_price
 from enaam.scenario.scenario import Scenario
 from enaam.scenario.series import Array
 
@@ -68,7 +69,7 @@ class _Solver:
         prices = rate.actual(self._times_s)
         self._mean_price = float(np.abs(prices).mean()) or 1.0
         self._prices = prices / self._mean_price
-        self._refill = rate.lowest(self._times_s) / self._mean_price
+        self._refill = refill_price(rate.lowest(self._times_s)) / self._mean_price
         self._radios = RadioStep(self._network)
         self._batteries: list[BatteryRun] = []
         self._margins = np.zeros(scenario.run.load.shape)

@@ -1,22 +1,23 @@
 """The estimate, beside the ledger of a simulated plant, which knows the truth."""
 
-import asyncio
-import json
-from random import Random
+from dataclasses import replace
+from datetime import UTC
 
 import numpy as np
 import pytest
+from helpers.estimating import estimate
 from support import network_of, row_of_sites, scenario_of
 
-from enaam.broker.bus import MemoryBus
 from enaam.controller.estimate import Estimate, Heard
-from enaam.controller.savings import Savings
-from enaam.lab.simulate import Simulation, simulate
-from enaam.lab.trial import Recorder, Trial
+from enaam.lab.simulate import simulate
+from enaam.lab.totals import change_of
+from enaam.lab.trial import Trial
+from enaam.model.accounts import Account
 from enaam.protocols.messages import BsTelemetry, EnergyTelemetry, HypervisorTelemetry
-from enaam.runtime.actor import Environment
-from enaam.runtime.clock import VirtualClock, run_virtual
 from enaam.runtime.store import MemoryStore
+from enaam.scenario.series import Series
+from enaam.scenario.synthetic.generate import generated_scenario
+from enaam.scenario.tariff import Tariff, day_ahead_prices
 
 STEPS = 144
 DAY = np.sin(np.linspace(0, np.pi, STEPS))[:, None]
@@ -24,47 +25,71 @@ NETWORK = network_of(row_of_sites(4))
 SCENARIO = scenario_of(NETWORK, 0.05 + DAY**2 * [0.2, 0.3, 0.4, 0.25], STEPS, 300 * DAY**6)
 
 
-class Disguised(MemoryBus):
-    """Passes on what a real site would have been able to say."""
-
-    def __init__(self, mode):
-        super().__init__()
-        self.mode = mode
-
-    def relay(self, delivery):
-        message = json.loads(delivery.payload)
-        if delivery.topic.endswith("/telemetry"):
-            unknown = ["demand", "served"]
-            if self.mode == "shadow":
-                message["mode"] = "shadow"
-                unknown += ["consumed_w", "grid_w"]
-            elif message.get("radio") == "asleep" or message.get("guests"):
-                unknown.append("offered")
-            message = {key: value for key, value in message.items() if key not in unknown}
-        self.publish(delivery.topic, json.dumps(message).encode())
+def estimated(policy, mode, lives, **options):
+    trial = Trial(SCENARIO, policy, forecaster="last")
+    estimators, _ = estimate(trial, mode, [("c1", *life) for life in lives], **options)
+    return [each.progress for each in estimators]
 
 
-def estimated(policy, mode, lives):
-    """`lives` has the first step, the last, the store and whether it leads, for each estimator."""
-    trial, bus = Trial(SCENARIO, policy, forecaster="last"), Disguised(mode)
-    setups, timing, found = trial.setups(), NETWORK.timing, {}
+def with_price_file(scenario, lowest):
+    """Hourly prices with two peaks a day, which fall to `lowest` on the first afternoon."""
+    hours = np.arange(24 * 5)
+    prices = 0.2 + 0.1 * np.sin(hours * np.pi / 6) + 0.02 * np.cos(hours * 2.0)
+    prices[24 + 13] = lowest
+    series = Series(scenario.run.start_s - 86_400, 3600, ("",), prices[:, None])
+    return replace(scenario, tariff=Tariff("EUR", day_ahead_prices(series, 600, UTC)))
 
-    async def live(clock, index, first, last, store, leads):
-        await clock.sleep_until(timing.origin_s + (first - 0.4) * timing.step_s)
-        env = Environment(NETWORK, bus, clock, store, Random(0))
-        found[index] = Savings(setups["c1"], env, lambda: leads, lambda _: None)
-        task = asyncio.create_task(found[index].run())
-        await clock.sleep_until(timing.origin_s + (last + 0.6) * timing.step_s)
-        task.cancel()
 
-    async def main():
-        clock = VirtualClock(timing.origin_s - timing.step_s)
-        tasks = [asyncio.create_task(live(clock, i, *life)) for i, life in enumerate(lives)]
-        await Simulation(Recorder(trial, None), setups, MemoryBus(bus.relay)).play(lambda _: None)
-        await asyncio.gather(*tasks)
+@pytest.fixture(scope="module")
+def generated():
+    return generated_scenario(8, days=2, history_days=5, clusters=2)
 
-    run_virtual(main())
-    return [found[index].progress for index in range(len(lives))]
+
+@pytest.mark.parametrize("lowest", [None, 0.03], ids=["bands", "price-file"])
+def test_the_estimated_saving_is_within_a_point_of_the_ledgers(generated, lowest):
+    trial = Trial(generated if lowest is None else with_price_file(generated, lowest))
+    live, ledger = estimate(trial, "live")
+    shadow, untouched = estimate(trial, "shadow")
+    assert untouched["totals"]["cost"] == untouched["baseline"]["cost"]
+    for estimators in (live, shadow):
+        ours = sum((each.estimate.managed for each in estimators), Account())
+        base = sum((each.estimate.baseline for each in estimators), Account())
+        for name in ("cost", "consumed_kwh"):
+            saving = -change_of(ledger["totals"], ledger["baseline"], name)[1]
+            assert saving > 0.1
+            assert 1 - getattr(ours, name) / getattr(base, name) == pytest.approx(saving, abs=0.01)
+
+
+@pytest.mark.parametrize("lowest", [0.03, -0.2])
+def test_a_battery_that_ends_fuller_is_worth_the_lowest_price_and_is_never_a_debt(lowest):
+    trial = Trial(with_price_file(scenario_of(NETWORK, 0.1, STEPS, 600.0), lowest), "always-on")
+    (estimator,), ledger = estimate(trial, "live")
+    assert ledger["totals"]["grid_kwh"] == 0
+    worth = 4 * 0.3 * 2.4 * max(lowest, 0)  # Four batteries of 2.4 kWh go from 70% to full.
+    assert ledger["totals"]["unrounded"]["cost"] == pytest.approx(-worth)
+    assert estimator.progress.totals.cost == pytest.approx(-worth)
+
+
+@pytest.mark.parametrize("mode", ["live", "shadow"])
+def test_what_the_meter_shows_beyond_the_model_counts_for_both_sides(mode):
+    life = [(0, 36, MemoryStore(), True)]
+    (plain,) = estimated("enaam", mode, life)
+    (cooled,) = estimated("enaam", mode, [(0, 36, MemoryStore(), True)], unmodelled_w=50.0)
+    extra_kwh = 4 * 0.05 * plain.steps / 6
+    for side in ("totals", "baseline"):
+        more = getattr(cooled, side).consumed_kwh - getattr(plain, side).consumed_kwh
+        assert more == pytest.approx(extra_kwh, rel=0.01)
+
+
+def test_sites_count_for_the_share_served_by_their_capacity_as_in_the_ledger():
+    small, large = row_of_sites(2)
+    network = network_of([small, replace(large, capacity_per_hour=9.0)], range_m=1)
+    load = np.where(np.arange(STEPS)[:, None] % 6 < 3, [0.1, 0.3], [1.5, 0.3])
+    trial = Trial(scenario_of(network, load, STEPS), "enaam", forecaster="last")
+    (estimator,), ledger = estimate(trial, "live")
+    assert 0.8 < ledger["totals"]["edge_served"] < 0.9
+    served = estimator.progress.totals.edge_served
+    assert served == pytest.approx(ledger["totals"]["edge_served"], abs=0.001)
 
 
 @pytest.fixture(scope="module")

@@ -47,14 +47,16 @@ class World:
         plan = m.Plan(time=START_S + 600 * step, cluster=cluster, epoch=1, policy="p", sites=sites)
         self.send(self.topics.plan(cluster), plan)
 
-    def progress(self, steps, ours, base, cluster=None, served=1.0, currency="EUR"):
+    def progress(self, steps, ours, base, cluster=None, served=1.0, currency="EUR", work=None):
         progress = m.Progress(
             time=START_S + 600 * (steps - 1),
             basis="estimate" if cluster else "simulated",
             policy="p",
             currency=currency,
             steps=steps,
-            totals=m.Totals(consumed_kwh=ours, grid_kwh=1, cost=ours / 10, edge_served=served),
+            totals=m.Totals(
+                consumed_kwh=ours, grid_kwh=1, cost=ours / 10, edge_served=served, servable=work
+            ),
             baseline=m.Totals(consumed_kwh=base, grid_kwh=2, cost=base / 10, edge_served=1),
         )
         topic = self.topics.savings(cluster) if cluster else self.topics.run("progress")
@@ -203,6 +205,13 @@ def test_a_retained_progress_seen_again_is_no_new_run(world):
         world.progress(steps, steps, 2 * steps)
     answer = views.state(world.network)["answer"]
     assert (answer["power_kw"], answer["baseline_power_kw"]) == ([6], [12])
+
+
+def test_clusters_count_for_the_share_served_by_their_work_and_not_their_energy(world):
+    world.layout("c2", "c")
+    world.progress(6, 20, 30, "c1", served=0.9, work=1)
+    world.progress(6, 10, 10, "c2", work=9)
+    assert "served 99.00%" in views.state(world.network)["answer"]["headline"]
 
 
 def test_clusters_estimates_are_added_up_and_called_an_estimate(world):

@@ -3,16 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from enaam.model.accounts import Account
 from enaam.protocols.messages import Progress, Totals
 
 TREND_STEPS = 288
-
-
-class Sum(NamedTuple):
-    consumed_kwh: float
-    grid_kwh: float
-    cost: float
-    edge_served: float
 
 
 class NetworkResult(NamedTuple):
@@ -21,8 +15,8 @@ class NetworkResult(NamedTuple):
     basis: str
     policy: str
     currency: str | None
-    totals: Sum
-    baseline: Sum
+    totals: Account
+    baseline: Account
 
 
 class ProgressLog:
@@ -55,22 +49,19 @@ class ProgressLog:
     def result(self) -> NetworkResult:
         parts = list(self.parts.values())
         currencies = {part.currency for part in parts}
-        # No message says how much work a cluster has, so its always-on energy stands for that.
-        weights = [part.baseline.consumed_kwh + 1e-9 for part in parts]
+        # Controllers of the first release do not say how much work they had. Their always-on
+        # energy then stands for it.
+        stand_ins = [part.baseline.consumed_kwh + 1e-9 for part in parts]
         return NetworkResult(
             self.basis,
             " and ".join(sorted({part.policy for part in parts})[:3]),
             currencies.pop() if len(currencies) == 1 else None,
-            _sum([part.totals for part in parts], weights),
-            _sum([part.baseline for part in parts], weights),
+            _sum([part.totals for part in parts], stand_ins),
+            _sum([part.baseline for part in parts], stand_ins),
         )
 
 
-def _sum(parts: Sequence[Totals], weights: Sequence[float]) -> Sum:
-    served = sum(part.edge_served * weight for part, weight in zip(parts, weights, strict=True))
-    return Sum(
-        sum(part.consumed_kwh for part in parts),
-        sum(part.grid_kwh for part in parts),
-        sum(part.cost for part in parts),
-        round(served / sum(weights), 5),
-    )
+def _sum(parts: Sequence[Totals], stand_ins: Sequence[float]) -> Account:
+    stated = [part.servable for part in parts if part.servable is not None]
+    work = stated if len(stated) == len(parts) else stand_ins
+    return sum(map(Totals.account, parts, work), Account())

@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from enaam.lab.faults.file import Fault
 from enaam.lab.ledger import NETWORK, NETWORK_COLUMNS, STEPS, SUMMARY, read_summary, reading
+from enaam.model.accounts import served_share
 from enaam.scenario.series import Array
 
 MAX_POINTS = 1_100
@@ -111,13 +112,12 @@ class Course:
 
     def totals(self, prefix: str) -> StoredTotals:
         last = {name: float(sums[-1]) for name, sums in self.sums.items()}
-        servable = last["servable"]
         return StoredTotals(
             steps=self.steps,
             consumed_kwh=last[f"{prefix}consumed_wh"] / 1000,
             grid_kwh=last[f"{prefix}grid_wh"] / 1000,
             cost=last[f"{prefix}cost"],
-            edge_served=round(last[f"{prefix}edge_served"] / servable, 5) if servable else 1.0,
+            edge_served=served_share(last[f"{prefix}edge_served"], last["servable"]),
         )
 
 

@@ -78,7 +78,7 @@ class Bench:
         sums = [(0.0, 0.0, 0.0, 0.0)]
 
         def note(recorder: Recorder) -> None:
-            totals, baseline = recorder.totals, recorder.baseline
+            totals, baseline = recorder.totals.account, recorder.baseline.account
             sums.append((totals.consumed_wh, baseline.consumed_wh, totals.served, totals.servable))
 
         trial = Trial(scenario, case.policy, self.seed)
