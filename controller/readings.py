@@ -132,6 +132,7 @@ class Readings:
             host=self._hosts[site],
             guests=self._guests[site],
             offered=bs.offered,
+            carried=bs.carried if abs(bs.time - step_s) < 1 else None,
             battery_wh=modelled.managed_wh if modelled else energy.battery_wh,
             grid_ok=energy.autonomy_s is None,
             vms=Vms.parse(server.vms or ""),

@@ -54,6 +54,7 @@ class SiteView:
     vms: Vms = field(default_factory=Vms)
     demand: float | None = None
     served: float | None = None
+    carried: float | None = None
 
 
 @dataclass

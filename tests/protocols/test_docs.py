@@ -24,7 +24,7 @@ def test_the_state_diagram_is_current():
 
 
 def test_every_test_that_the_page_names_exists():
-    code = "".join(path.read_text() for path in ROOT.glob("tests/*/test_*.py"))
+    code = "".join(path.read_text() for path in ROOT.glob("tests/**/test_*.py"))
     named = re.findall(r"`(test_\w+)`", PAGE.read_text())
     assert len(named) >= 6
     assert [name for name in named if f"def {name}(" not in code] == []

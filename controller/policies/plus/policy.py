@@ -125,7 +125,7 @@ class EnaamPlus(Policy):
             self.cluster.known, self._costs, self._demand.step.means, strict=True
         ):
             view = now.sites[site]
-            load = max(mean, (view.demand or 0.0) * cost.size)
+            load = max(mean, (view.carried or 0.0) * cost.size)
             powers_w.append(cost.power_w(None if view.host else load))
         return np.array(powers_w)
 

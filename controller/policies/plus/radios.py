@@ -87,7 +87,7 @@ class Radios:
         if guests[0] < 0:
             # This controller does not hear every guest. They make up the rest of what was carried.
             size = self._costs[host].size
-            carried = size if view.demand is None else view.demand * size
+            carried = size if view.carried is None else view.carried * size
             rest = carried - sum(self._offered(now, g, loads) for g in (host, *guests) if g >= 0)
             rest = max(rest, 0.05 * size)
             others.append((rest, _UNSEEN_SPREAD * rest))
