@@ -16,9 +16,18 @@ from enaam.protocols.roles import ROLES, Role
 from enaam.runtime.actor import Actor, Environment
 from enaam.runtime.store import Store
 
+DEVICE_TIMEOUT_S = 60.0
+
+C = TypeVar("C", bound=Command)
+T = TypeVar("T")
+Mode = Literal["shadow", "held"] | None
+
 
 class SavedState(BaseModel):
-    """`grants` is None when they are not known, which is not the same as there being none."""
+    """What an agent must remember across a restart: its epoch, and the leases it granted.
+
+    `grants` is None when they are not known, which is not the same as there being none.
+    """
 
     model_config = ConfigDict(allow_inf_nan=False)
 
@@ -28,12 +37,14 @@ class SavedState(BaseModel):
 
     @classmethod
     def load(cls, store: Store, site: str, role: str) -> "SavedState":
+        """An agent's saved state. One that is missing or damaged has unknown grants."""
         try:
             return cls.model_validate_json(store.load(f"{site}.{role}.json") or b"")
         except ValidationError:
             return cls()
 
     def save(self, store: Store, site: str, role: str) -> None:
+        """Replace an agent's saved state."""
         store.save(f"{site}.{role}.json", self.model_dump_json().encode())
 
 
@@ -46,19 +57,16 @@ def commission(store: Store, site: str) -> None:
         COMMISSIONED.save(store, site, role)
 
 
-DEVICE_TIMEOUT_S = 60.0
-
-C = TypeVar("C", bound=Command)
-T = TypeVar("T")
-Mode = Literal["shadow", "held"] | None
-
-
 def live() -> Mode:
+    """The mode of a site that is neither held nor in shadow mode."""
     return None
 
 
 class SiteAgent(Actor, Generic[C]):
-    """`command` is the one in force. Without one the agent is in its safe state (promise S3)."""
+    """An agent that reads one device each step, and drives it as its controller commands.
+
+    `command` is the one in force. Without one the agent is in its safe state (promise S3).
+    """
 
     role: ClassVar[Role]
     command_type: type[C]
@@ -93,6 +101,7 @@ class SiteAgent(Actor, Generic[C]):
 
     @property
     def reflexes(self) -> bool:
+        """Whether the agent may answer a surge by itself."""
         return self.command is None or self.command.reflexes
 
     async def start(self) -> None:
@@ -132,6 +141,7 @@ class SiteAgent(Actor, Generic[C]):
             raise DeviceError(self.fault) from error
 
     def failed(self, why: str) -> None:
+        """Note a fault of the device for the next telemetry, and drop the command."""
         self.fault, self.command = why[:300] or "device fault", None
         self.warn("device", f"device fault: {self.fault}")
 
@@ -162,6 +172,7 @@ class SiteAgent(Actor, Generic[C]):
         )
 
     def remember(self) -> None:
+        """Save the agent's state."""
         self.memory.save(self.env.store, self.site.id, self.role)
 
     async def _on_command(self, topic: str, command: C) -> None:

@@ -14,6 +14,8 @@ from enaam.runtime.actor import Environment
 
 
 class BaseStation(SiteAgent[BsCommand]):
+    """Feeds readings, commands and messages to a `Station`, and carries out its effects."""
+
     role = "bs"
     command_type = BsCommand
 

@@ -17,7 +17,10 @@ class DeviceError(Exception):
 
 @dataclass(frozen=True, slots=True)
 class RadioReading:
-    """`state` is the state now. A load that the radio cannot measure is None."""
+    """A radio's `state` now, and its loads over the step. What it cannot measure is None.
+
+    `offered` is the load of the site's own users, and `carried` that of the radio, guests included.
+    """
 
     state: RadioState
     offered: float | None
@@ -26,6 +29,8 @@ class RadioReading:
 
 @dataclass(frozen=True, slots=True)
 class EnergyReading:
+    """Stored energy now, mean powers over the step, and whether the grid is up."""
+
     battery_wh: float
     solar_w: float | None
     grid_w: float | None
@@ -35,7 +40,10 @@ class EnergyReading:
 
 @dataclass(frozen=True, slots=True)
 class ServerReading:
-    """Loads are shares of the site's radio, and None where the server cannot measure them."""
+    """The running VMs, the load whose edge work arrived, and the part that was served.
+
+    Loads are shares of the site's radio, and None where the server cannot measure them.
+    """
 
     vms: Vms
     demand: float | None
@@ -43,7 +51,10 @@ class ServerReading:
 
 
 class RadioDevice(Protocol):
-    async def read(self) -> RadioReading: ...
+    """A base station's radio."""
+
+    async def read(self) -> RadioReading:
+        """The radio's state and loads."""
 
     async def sleep(self, host: str, until_s: float) -> None:
         """Hand the users to `host` and sleep, or move the timer if already asleep.
@@ -59,8 +70,24 @@ class RadioDevice(Protocol):
         """Enter the paper's power-saving mode, in which the radio still serves its users."""
 
 
+class RadioSwitch(Protocol):
+    """The part of a radio that sleeps and wakes, without its load counter."""
+
+    async def read(self) -> RadioState:
+        """The radio's state now."""
+
+    async def sleep(self, host: str, until_s: float) -> None:
+        """As `RadioDevice.sleep`."""
+
+    async def wake(self) -> None:
+        """Return only once the radio is awake."""
+
+
 class EnergyDevice(Protocol):
-    async def read(self) -> EnergyReading: ...
+    """A site's battery, panels and grid connection."""
+
+    async def read(self) -> EnergyReading:
+        """The battery's level and the step's powers."""
 
     async def keep_floor(self, floor_wh: float, until_s: float) -> None:
         """Keep at least `floor_wh` stored, from the grid if need be, and use solar power first.
@@ -73,7 +100,10 @@ class EnergyDevice(Protocol):
 
 
 class ServerDevice(Protocol):
-    async def read(self) -> ServerReading: ...
+    """An edge server."""
+
+    async def read(self) -> ServerReading:
+        """The running VMs and their work."""
 
     async def run(self, vms: Vms, governed: bool) -> None:
         """Run these VMs. If `governed`, the count holds and the CPU's governor sets the rates."""

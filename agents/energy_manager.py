@@ -10,6 +10,8 @@ from enaam.runtime.actor import Environment
 
 
 class EnergyManager(SiteAgent[EnergyCommand]):
+    """Keeps the commanded floor, and otherwise leaves the battery in self-use."""
+
     role = "energy"
     command_type = EnergyCommand
 

@@ -15,6 +15,8 @@ HEADROOM = 1.3
 
 
 class Hypervisor(SiteAgent[HypervisorCommand]):
+    """Runs the commanded VMs, and sizes them itself in a surge or without a command."""
+
     role = "hypervisor"
     command_type = HypervisorCommand
 

@@ -13,6 +13,8 @@ from enaam.runtime.actor import Environment
 
 
 class Devices(NamedTuple):
+    """The hardware of one site, real or simulated."""
+
     radio: RadioDevice
     energy: EnergyDevice
     server: ServerDevice
@@ -21,6 +23,7 @@ class Devices(NamedTuple):
 def build_agent(
     site: str, role: Role, env: Environment, devices: Devices, mode: Callable[[], Mode] = live
 ) -> SiteAgent[Any]:
+    """A site's agent for one role, on its device."""
     if role == "bs":
         return BaseStation(site, env, devices.radio, mode)
     if role == "energy":

@@ -34,6 +34,12 @@ from enaam.runtime.actor import Actor, Environment
 
 
 class Controller(Actor):
+    """The actor that controls one cluster, in a round each step.
+
+    A round starts when the step's telemetry is in. The leader then plans and sends commands, and
+    amends the plan when it overhears a refusal. Planning and learning run off the event loop.
+    """
+
     def __init__(self, setup: ControllerSetup, env: Environment) -> None:
         super().__init__(f"controller:{setup.cluster.id}", env)
         self.cluster = setup.cluster

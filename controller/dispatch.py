@@ -15,12 +15,14 @@ from enaam.protocols.roles import ROLES, Role
 
 
 class _Sent(NamedTuple):
+    """The last command to an agent, and the decision in it."""
+
     body: dict[str, Any]
     command: Command
 
 
 class Dispatcher:
-    """Serves one epoch."""
+    """Makes and numbers the commands of one epoch."""
 
     def __init__(self, policy: Policy, readings: Readings, epoch: int) -> None:
         self._policy = policy
@@ -31,6 +33,7 @@ class Dispatcher:
         self.epoch = epoch
 
     def commands(self, decisions: Decisions, now_s: float) -> Iterator[tuple[Role, Command]]:
+        """The commands that must go out now, each with the role that it is for."""
         timing = self._timing
         step_s = timing.step_start(now_s)
         for site, role, body in self._wanted(decisions):

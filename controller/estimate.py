@@ -37,6 +37,8 @@ class Heard(NamedTuple):
 
 
 class _Record(BaseModel):
+    """A part of the saved estimate."""
+
     model_config = ConfigDict(allow_inf_nan=False)
 
 
@@ -198,6 +200,8 @@ class _Loads(NamedTuple):
 
 
 class _Step(NamedTuple):
+    """The step that is being counted, with its price per kWh and each site's own load."""
+
     network: Network
     time_s: float
     price: float

@@ -21,6 +21,8 @@ StepReadings = tuple[float, Array, Array]
 
 
 class History:
+    """A cluster's readings of the last `DAYS` days, with one record in the store for each day."""
+
     def __init__(self, cluster: Cluster, store: Store) -> None:
         self._cluster = cluster
         self._store = store
@@ -39,12 +41,14 @@ class History:
         return rows
 
     def add(self, row: StepReadings) -> None:
+        """Add a step. The day before is saved when a new one begins."""
         if self._today and row[0] // DAY_S != self._today[0][0] // DAY_S:
             self.save()
             self._today = []
         self._today.append(row)
 
     def save(self) -> None:
+        """Write today's record. A failure is logged, and control goes on."""
         if not self._today:
             return
         times_s, load, solar_w = map(np.array, zip(*self._today, strict=True))

@@ -13,6 +13,8 @@ from enaam.protocols.messages import SitePlan
 
 @dataclass(frozen=True)
 class Decisions:
+    """A checked plan for a cluster's members, and the situation that it was made in."""
+
     now: Situation
     hosts: Hosts
     vms: Mapping[str, Vms]
@@ -20,6 +22,7 @@ class Decisions:
     power_saving: Collection[str]
 
     def expected_load(self, site: str) -> float:
+        """The load that a site's users are expected to bring, for its request to a host."""
         return round(min(float(self.now.slot_load[0, self.now.cluster.column[site]]), 1e3), 3)
 
     def making_room_at(self, host: str) -> tuple[str, ...]:
@@ -31,6 +34,7 @@ class Decisions:
         return tuple(sorted(leaving))[:MAX_LEASES]
 
     def describe(self) -> dict[str, SitePlan]:
+        """Each member's part of the `Plan` message."""
         now = self.now
         load = now.slot_load.clip(0, 1e3).round(3).T.tolist()
         solar_w = now.slot_solar_w.clip(0, 1e9).round(1).T.tolist()
@@ -48,6 +52,7 @@ class Decisions:
 
 
 def decide(policy: Policy, now: Situation) -> Decisions:
+    """Ask the policy for handoffs, VMs and floors in turn, and drop whatever is unsafe."""
     hosts = _checked_hosts(policy, now, policy.handoffs(now))
     vms = _checked_vms(now, policy.vms(now, hosts))
     floors_wh = _checked_floors(now, policy.battery_floors(now, hosts, vms))

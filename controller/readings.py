@@ -25,6 +25,8 @@ MAX_AGE_STEPS = 2
 
 
 class Readings:
+    """The latest telemetry of each known site, and the leases that were overheard since."""
+
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._timing = cluster.network.timing
@@ -62,6 +64,7 @@ class Readings:
         return self._guests.get(host, before) != before
 
     def fresh(self, site: str, role: Role, step_s: float) -> Telemetry | None:
+        """An agent's latest telemetry, unless it is too old to count at `step_s`."""
         telemetry = self._latest.get((site, role))
         oldest_s = step_s - (MAX_AGE_STEPS + 0.5) * self._timing.step_s
         return telemetry if telemetry and telemetry.time > oldest_s else None
@@ -101,6 +104,7 @@ class Readings:
             self._shadow.add(self._cluster.network, tariff, step_s, heard, offered)
 
     def views(self, step_s: float) -> dict[str, SiteView]:
+        """Each known site as a policy sees it at `step_s`."""
         return {site: self._view(site, step_s) for site in self._cluster.known}
 
     def _of_step(self, site: str, role: Role, step_s: float) -> Telemetry | None:

@@ -27,7 +27,10 @@ log = logging.getLogger("enaam")
 
 
 class Savings(Actor):
-    """A standby keeps count as well. Only the one that `leads` publishes, and tells `show`."""
+    """Counts each step into a cluster's `estimate`, and saves it.
+
+    A standby keeps count as well. Only the one that `leads` publishes, and tells `show`.
+    """
 
     def __init__(
         self,

@@ -136,7 +136,10 @@ async def run_controllers(
     stop: asyncio.Event,
     say: Callable[[str], None],
 ) -> None:
-    """Each cluster has a connection, and so a last will, of its own, unless there are many."""
+    """Run a controller and an estimate for each setup, until `stop` is set.
+
+    Each cluster has a connection, and so a last will, of its own, unless there are many.
+    """
     report, many = _Report(clock, say), len(setups) >= MANY_CONTROLLERS
     if many:
         plan_in_turn()

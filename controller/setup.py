@@ -31,7 +31,7 @@ class ControllerSetup:
 
 @dataclass
 class _Relay:
-    """Passes lines on during the fit, and then lets go so that the kit can be pickled."""
+    """Passes lines on during the fit, and then lets go so that the setup can be pickled."""
 
     target: Callable[[str], None] | None
 
@@ -50,6 +50,7 @@ def prepare(
     seed: int = 0,
     notify: Callable[[str], None] = lambda line: None,
 ) -> ControllerSetup:
+    """Find a cluster's policy, and fit its forecasters on `history`."""
     policy_type = find_policy(policy)
     cluster = _cluster(network, cluster_id, policy_type.crosses_borders)
     kind = forecaster or network.control.forecaster or policy_type.forecaster

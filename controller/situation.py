@@ -19,7 +19,7 @@ Hosts = Mapping[str, str]
 
 @dataclass(frozen=True)
 class Cluster:
-    """`members` take this controller's commands. It only listens to the `border` sites."""
+    """The sites of one controller: it commands the `members`, and listens to the `border`."""
 
     id: str
     network: Network
@@ -33,6 +33,7 @@ class Cluster:
 
     @cached_property
     def column(self) -> dict[str, int]:
+        """Each known site's column in forecasts."""
         return {site: index for index, site in enumerate(self.known)}
 
 
@@ -59,7 +60,10 @@ class SiteView:
 
 @dataclass
 class Situation:
-    """The start of the step at `time_s`. `refused` holds the (guest, host) pairs that failed."""
+    """All that a policy may know at the start of the step at `time_s`.
+
+    `refused` has the (guest, host) pairs that failed in this step.
+    """
 
     cluster: Cluster
     time_s: float
@@ -76,6 +80,7 @@ class Situation:
         return self._forecast(self._load, steps, level)
 
     def solar_w(self, steps: int, level: float | None = None) -> Array:
+        """Expected solar power, or a quantile, in the same shape as `load`."""
         return self._forecast(self._solar, steps, level)
 
     def prices(self, steps: int) -> Array:
@@ -83,6 +88,7 @@ class Situation:
         return self._tariff.price_per_kwh.known(self.time_s, self._times_s(steps))
 
     def carbon(self, steps: int) -> Array | None:
+        """Grams per kWh for each step as far as known, or None if the scenario has none."""
         rate = self._tariff.carbon_g_per_kwh
         return rate.known(self.time_s, self._times_s(steps)) if rate else None
 
@@ -93,6 +99,7 @@ class Situation:
 
     @cached_property
     def slot_solar_w(self) -> Array:
+        """Mean expected solar power in each slot of the horizon."""
         return self._by_slot(self._solar)
 
     def explain(self, site: str, reason: str) -> None:
@@ -110,6 +117,7 @@ class Situation:
         }
 
     def may_sleep(self, site: str) -> bool:
+        """Whether a site is sound, is allowed to sleep and hosts nobody from another cluster."""
         view = self.sites[site]
         if view.trouble or self.cluster.network.sites[site].never_sleeps:
             return False

@@ -21,12 +21,16 @@ if TYPE_CHECKING:
 
 
 def cluster_of(part: ActorId, network: Network) -> str:
+    """The cluster of a controller or of its standby."""
     return part.id if part.id in network.clusters else part.id.removesuffix(STANDBY_SUFFIX)
 
 
 @dataclass(frozen=True)
 class ActorFactory:
-    """`faults` are those to be imitated inside the process, and `clock` tells the true time."""
+    """Builds actors on the plant's devices.
+
+    `faults` are those to be imitated inside the process, and `clock` tells the true time.
+    """
 
     network: Network
     setups: Mapping[str, "ControllerSetup"]
@@ -38,6 +42,7 @@ class ActorFactory:
     call: Call
 
     def build(self, part: ActorId) -> Actor:
+        """A new life of an agent or a controller."""
         timing = self.network.timing
         # Seeded by the time too, so that no two lives of a part choose the same ids.
         life = f"{self.seed}/{part}/{max(self.clock.now(), timing.origin_s)}"

@@ -15,7 +15,11 @@ class Flows(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Battery:
-    """`initial`, `low` and `up` are shares of the capacity. `efficiency` applies each way."""
+    """A site's battery, with `max_w` the most that it takes in or gives out.
+
+    `initial` is its starting level, `low` the reserve and `up` the level that the paper's policies
+    buy back to, each as a share of the capacity. `efficiency` applies each way.
+    """
 
     capacity_wh: float = 2400.0
     initial: float = 0.7
@@ -26,10 +30,12 @@ class Battery:
 
     @property
     def present(self) -> bool:
+        """Whether the site has a battery at all."""
         return self.capacity_wh > 0
 
     @property
     def reserve_wh(self) -> float:
+        """The energy that is kept for grid outages."""
         return self.low * self.capacity_wh
 
     def balance(

@@ -20,6 +20,7 @@ class Vms:
 
     @classmethod
     def of(cls, groups: Iterable[tuple[int, float]]) -> Vms:
+        """From (count, rate in MB/s) pairs in any order."""
         counts: Counter[float] = Counter()
         for count, rate in groups:
             counts[rate] += count
@@ -28,11 +29,13 @@ class Vms:
     @staticmethod
     @lru_cache(maxsize=1024)
     def parse(text: str) -> Vms:
+        """From text such as `12@8 1@4`."""
         pairs = (group.split("@") for group in text.split())
         return Vms.of((int(count), float(rate)) for count, rate in pairs)
 
     @property
     def count(self) -> int:
+        """How many run, at any rate."""
         return sum(count for count, _ in self.groups)
 
     def __str__(self) -> str:
@@ -41,7 +44,11 @@ class Vms:
 
 @dataclass(frozen=True, slots=True)
 class Server:
-    """Work is measured in MB per deadline. `rates_mb_s` is in rising order."""
+    """An edge server that runs VMs, and must finish each batch of work within `deadline_s`.
+
+    Work is measured in MB per deadline. A full radio brings `full_load_mb`, of which `edge_share`
+    is edge work. `rates_mb_s` has the rates at which a VM can run, in rising order.
+    """
 
     idle_w: float = 21.7
     vm_idle_w: float = 0.905
@@ -58,6 +65,7 @@ class Server:
 
     @property
     def present(self) -> bool:
+        """Whether the site has a server at all."""
         return self.max_vms > 0
 
     def work_mb(self, load: float) -> float:
@@ -69,6 +77,7 @@ class Server:
         return min(self.vm_max_mb, rate_mb_s * self.deadline_s)
 
     def capacity_mb(self, vms: Vms) -> float:
+        """The most that these VMs finish by the deadline."""
         return sum(count * self.vm_mb(rate) for count, rate in vms.groups)
 
     def served(self, vms: Vms, carried: float) -> float:
@@ -86,6 +95,7 @@ class Server:
         return self.vm_idle_w + share * (self.vm_full_w - self.vm_idle_w)
 
     def power_w(self, vms: Vms, served_mb: float) -> float:
+        """What the server draws with these VMs, while it serves this much work."""
         running_w = sum(count * self.vm_w(rate) for count, rate in vms.groups)
         return self.idle_w + running_w + self.data_w_per_mb * served_mb
 
@@ -110,6 +120,7 @@ class Server:
         return Vms(((count, self.rate_for(work_mb / count)),)) if count else Vms()
 
     def allows(self, vms: Vms) -> bool:
+        """Whether the count and every rate are within this server's limits."""
         known_rates = all(rate in self.rates_mb_s for _, rate in vms.groups)
         return known_rates and self.min_vms <= vms.count <= self.max_vms
 

@@ -9,7 +9,11 @@ from enaam.model.server import Server, Vms
 
 @dataclass(frozen=True, slots=True)
 class Site:
-    """`id` is safe in a topic. `name` is the user's own text, for display only."""
+    """A radio with its edge server, battery, panels of `pv_kwp` and grid connection.
+
+    `id` is safe in a topic, and `name` is the user's own text, for display only.
+    `capacity_per_hour` is the traffic that fills the radio, in the unit of the traffic file.
+    """
 
     id: str
     lat: float
@@ -28,10 +32,12 @@ class Site:
         return guest.capacity_per_hour / self.capacity_per_hour
 
     def awake_w(self, carried: float, vms: Vms) -> float:
+        """What radio and server draw at a load from 0 to 1."""
         served_mb = self.server.work_mb(self.server.served(vms, carried))
         return self.radio.awake_w(carried) + self.server.power_w(vms, served_mb)
 
     def asleep_w(self, vms: Vms) -> float:
+        """What radio and server draw while the radio sleeps."""
         return self.radio.sleep_w + self.server.power_w(vms, 0.0)
 
     @property

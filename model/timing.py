@@ -9,7 +9,10 @@ _ROUNDING_S = 1e-3
 
 @dataclass(frozen=True, slots=True)
 class Timing:
-    """`clock_error_s` is the most by which any two clocks in the network may disagree."""
+    """Steps of `step_s` and slots of `slot_s`, both counted from `origin_s`.
+
+    `clock_error_s` is the most by which any two clocks in the network may disagree.
+    """
 
     origin_s: float = 0.0
     step_s: float = 600.0
@@ -18,26 +21,32 @@ class Timing:
 
     @property
     def step_h(self) -> float:
+        """A step's length in hours."""
         return self.step_s / 3600
 
     @property
     def slot_h(self) -> float:
+        """A slot's length in hours."""
         return self.slot_s / 3600
 
     @property
     def steps_per_slot(self) -> int:
+        """How many steps make a slot."""
         return round(self.slot_s / self.step_s)
 
     @property
     def command_life_s(self) -> float:
-        """The longest that a command, and so a lease, stays in force."""
+        """The longest that a command stays in force: two slots."""
         return 2 * self.slot_s
 
     def step_index(self, time_s: float) -> int:
+        """The number of the step that contains `time_s`. The one at `origin_s` is 0."""
         return math.floor((time_s - self.origin_s + _ROUNDING_S) / self.step_s)
 
     def step_start(self, time_s: float) -> float:
+        """When the step that contains `time_s` began."""
         return self.origin_s + self.step_index(time_s) * self.step_s
 
     def slot_start(self, time_s: float) -> float:
+        """When the slot that contains `time_s` began."""
         return self.origin_s + self.step_index(time_s) // self.steps_per_slot * self.slot_s

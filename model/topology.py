@@ -8,6 +8,10 @@ from itertools import product
 from enaam.model.site import Site
 
 EARTH_RADIUS_M = 6_371_000
+SITES_PER_CLUSTER = 6
+# K-means costs about the cube of the number of sites, since clusters and features grow with it.
+MAX_SITES_AT_ONCE = 300
+
 Neighbours = Mapping[str, tuple[str, ...]]
 
 
@@ -77,18 +81,15 @@ def _k_means(
     return [int(k) for k in KMeans(count, n_init=10, random_state=seed).fit_predict(matrix)]
 
 
-SITES_PER_CLUSTER = 6
-# K-means costs about the cube of the number of sites, since clusters and features grow with it.
-MAX_SITES_AT_ONCE = 300
-
-
 def default_count(sites: int) -> int:
+    """How many clusters a network of this size gets, unless its scenario says."""
     return max(1, round(sites / SITES_PER_CLUSTER))
 
 
 def cluster_sites(
     sites: Sequence[Site], neighbours: Neighbours, count: int, sigma_m: float, seed: int
 ) -> dict[str, tuple[str, ...]]:
+    """The members of `count` clusters, named c1, c2, ..., for a network of any size."""
     groups = [tuple(sorted(site.id for site in sites))]
     if count > 1:
         # Imported here because a site's agents use this module and must start fast. The limit

@@ -42,6 +42,7 @@ CHANNELS: dict[str, tuple[str, type[m.Message], str, bool]] = {
 
 
 def document() -> dict[str, Any]:
+    """The AsyncAPI 3 document, as JSON values."""
     models = dict.fromkeys(model for _, model, _, _ in CHANNELS.values())
     _, schemas = models_json_schema(
         [(model, "validation") for model in models], ref_template="#/components/schemas/{model}"
@@ -64,6 +65,7 @@ def document() -> dict[str, Any]:
 
 
 def render() -> str:
+    """The text of docs/asyncapi.json."""
     return json.dumps(document(), indent=1) + "\n"
 
 

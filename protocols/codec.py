@@ -23,10 +23,12 @@ class Rejected(Exception):
 
 
 def encode(message: Message) -> bytes:
+    """A message as JSON, without the fields that are None."""
     return message.__pydantic_serializer__.to_json(message, exclude_none=True)
 
 
 def decode(kind: type[M], payload: bytes) -> M:
+    """The message of this kind in `payload`. Raises `Rejected` for anything else."""
     # Neighbouring controllers in one process hear the same messages, which nobody can change.
     if len(payload) <= _CACHED_BYTES and (kind is Handoff or Telemetry in kind.__mro__):
         return cast(M, _decode_again(kind, payload))

@@ -15,7 +15,11 @@ MISSED_BEATS = 3.5
 
 
 class Election:
-    """A new controller asks whether another leads, and listens for `listen_s`."""
+    """One controller's view of who leads its cluster.
+
+    A new controller asks whether another leads, and takes the lead if none answers within
+    `listen_s`. A standby takes it once the leader has missed `MISSED_BEATS` heartbeats.
+    """
 
     def __init__(
         self, name: str, timing: Timing, now_s: float, listen_s: float, tiebreak: int
@@ -31,10 +35,12 @@ class Election:
         self.leading = False
 
     def due_s(self, hears_sites: bool) -> float:
+        """When `advance` must next be called."""
         may_lead = hears_sites and not self.leading
         return min(self._beat_s, self._wait_until_s) if may_lead else self._beat_s
 
     def heard(self, heartbeat: Heartbeat, now_s: float) -> None:
+        """Take in a heartbeat. Follow a leader with a newer epoch, and answer anyone else."""
         if heartbeat.controller == self._name or not plausible(heartbeat.epoch, now_s):
             return
         if heartbeat.leading and heartbeat.epoch >= self.epoch:
@@ -43,13 +49,17 @@ class Election:
             self._beat_s = now_s
 
     def site_obeys(self, epoch: int, now_s: float) -> None:
+        """Take in the epoch that a site reports. A newer one means that another leads."""
         if epoch > self.epoch and plausible(epoch, now_s):
             if self.leading:
                 self._follow(epoch, now_s)
             self.epoch = epoch
 
     def advance(self, now_s: float, hears_sites: bool) -> Heartbeat | None:
-        """A controller that hears no site gives way, and asks who leads once it hears again."""
+        """Take the lead if it is due, and return a heartbeat if one is.
+
+        A controller that hears no site gives way, and asks who leads once it hears again.
+        """
         if not hears_sites:
             self.leading, self._was_deaf = False, self.epoch > 0
         elif self._was_deaf:

@@ -12,17 +12,23 @@ _DAY_S = 86_400
 
 
 def next_epoch(now_s: float, newest: int, tiebreak: int) -> int:
-    """`tiebreak`, from 0 to 999, parts controllers that take the lead in the same second."""
+    """The epoch of a controller that takes the lead now, above the `newest` that it knows.
+
+    `tiebreak`, from 0 to 999, parts controllers that take the lead in the same second.
+    """
     return max(int(now_s), newest // 1000 + 1) * 1000 + tiebreak
 
 
 def plausible(epoch: int, now_s: float) -> bool:
-    """An epoch from the far future would lock every later controller out."""
+    """Whether an epoch is under a day ahead. A later one would lock every controller out."""
     return epoch <= (now_s + _DAY_S) * 1000
 
 
 class Fence:
-    """Only the epoch is saved. A restarted agent instead refuses whatever predates `born_s`."""
+    """Lets an agent obey each command once at most, and only newer ones after it.
+
+    Only the epoch is saved. A restarted agent instead refuses whatever predates `born_s`.
+    """
 
     def __init__(self, timing: Timing, epoch: int = 0, born_s: float | None = None) -> None:
         self._error_s = timing.clock_error_s

@@ -21,6 +21,7 @@ from enaam.protocols.topics import ID_PATTERN
 
 @lru_cache(maxsize=256)
 def iso(time_s: float) -> str:
+    """A time as ISO 8601 text, in UTC."""
     return datetime.fromtimestamp(time_s, UTC).isoformat().replace("+00:00", "Z")
 
 
@@ -64,18 +65,20 @@ VmsText = Annotated[
 
 
 class WireModel(BaseModel):
-    """Unknown fields are ignored, so that a later release can add some."""
+    """Anything that goes on the wire. Unknown fields are ignored, so that more can be added."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, strict=True, defer_build=True)
 
 
 class Message(WireModel):
+    """A whole payload. `v` is the version of the format."""
+
     v: Literal[1] = 1
     time: Instant
 
 
 class Telemetry(Message):
-    """`time` is the end of the step that was measured. What was not measured is left out."""
+    """An agent's report on the step that ends at `time`. What was not measured is left out."""
 
     site: Id
     epoch: Count = Field(0, description="The newest controller epoch that the agent has obeyed")
@@ -85,7 +88,7 @@ class Telemetry(Message):
 
 
 class BsTelemetry(Telemetry):
-    """What a base station measured, and the leases that it holds or has granted."""
+    """What a base station measured, and the leases that it sleeps on or has granted."""
 
     radio: RadioState
     offered: LoadShare | None = Field(None, description="The load of the site's own users")
@@ -123,6 +126,8 @@ class Status(Message):
 
 
 class Command(Message):
+    """A controller's order to one agent, in force until `until`."""
+
     site: Id
     id: Count = Field(description="Rises with each command of an epoch")
     epoch: Count = Field(description="Rises each time that a controller takes the lead")
@@ -189,6 +194,7 @@ class Handoff(Message):
 
     @property
     def from_guest(self) -> bool:
+        """Whether the guest sent it, and not the host."""
         return self.kind in ("request", "renew", "release")
 
 
@@ -201,7 +207,7 @@ class Heartbeat(Message):
 
 
 class SitePlan(WireModel):
-    """Forecasts are means per slot, from the plan's `time` on."""
+    """What is decided for one site. Forecasts are means per slot, from the plan's `time` on."""
 
     host: Id | None = None
     vms: VmsText | None = None
@@ -221,6 +227,8 @@ class Plan(Message):
 
 
 class SiteLayout(WireModel):
+    """Where a site stands, and the size of its battery."""
+
     name: Text
     lat: float = Field(ge=-90, le=90)
     lon: float = Field(ge=-180, le=180)

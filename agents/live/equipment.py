@@ -29,7 +29,7 @@ Simulate = Callable[[Sequence[str]], Mapping[str, Devices]]
 
 @dataclass(frozen=True)
 class EquippedSite:
-    """One site's hardware. `network` is as this site may use it."""
+    """One site with its devices and their drivers. `network` is as this site may use it."""
 
     site: str
     network: Network
@@ -45,6 +45,7 @@ def drivers_of(
     clock: Clock,
     kinds: Sequence[DeviceKind] = KINDS,
 ) -> dict[DeviceKind, Any]:
+    """A driver for each of a site's devices that the scenario names one for."""
     setting = Setting(network.sites[site], network, clock, equipment.folder, equipment.live)
     chosen = equipment.drivers
     return {kind: build_driver(kind, chosen[kind], setting) for kind in kinds if kind in chosen}
@@ -58,7 +59,7 @@ def equip(
     store: FileStore,
     simulate: Simulate,
 ) -> list[EquippedSite]:
-    """`simulate` is called only if some device has no driver."""
+    """Give each site its devices. `simulate` is called only if some have no driver."""
     drivers = {site: drivers_of(site, network, equipment[site], clock) for site in sites}
     lacking = [site for site in sites if equipment[site].simulated(network.sites[site])]
     simulated = simulate(lacking) if lacking else {}

@@ -10,7 +10,14 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
 
-from enaam.agents.devices import DeviceError, EnergyReading, ServerReading
+from enaam.agents.devices import (
+    DeviceError,
+    EnergyDevice,
+    EnergyReading,
+    RadioSwitch,
+    ServerDevice,
+    ServerReading,
+)
 from enaam.agents.drivers.base import EnergyDriver, RadioDriver, ServerDriver
 from enaam.agents.live.deadline import Deadline
 from enaam.model.radio import RadioState
@@ -22,12 +29,14 @@ WATCH_S = 0.1
 
 
 def lead_s(driver: RadioDriver[Any] | EnergyDriver[Any]) -> float:
-    """How long before a deadline the way back begins. Leases are renewed earlier, in mid-step."""
+    """How long before a deadline to start undoing. Leases are renewed earlier, in mid-step."""
     needed_s = (driver.undo_s + WATCH_S) * driver.clock.speed
     return min(needed_s, driver.setting.network.timing.step_s / 3)
 
 
-class GuardedRadio:
+class GuardedRadio(RadioSwitch):
+    """A live radio, which sleeps only once its deadline is saved for the watchdog."""
+
     def __init__(self, driver: RadioDriver[Any], deadline: Deadline) -> None:
         self._driver = driver
         self._deadline = deadline
@@ -55,7 +64,9 @@ class GuardedRadio:
         self._deadline.clear()
 
 
-class GuardedEnergy:
+class GuardedEnergy(EnergyDevice):
+    """A live battery, which keeps a floor only once its deadline is saved for the watchdog."""
+
     def __init__(self, driver: EnergyDriver[Any], deadline: Deadline) -> None:
         self._driver = driver
         self._deadline = deadline
@@ -75,7 +86,9 @@ class GuardedEnergy:
         self._deadline.clear()
 
 
-class LiveServer:
+class LiveServer(ServerDevice):
+    """A live server. It needs no deadline, since no state of it drops a radio's users."""
+
     def __init__(self, driver: ServerDriver[Any]) -> None:
         self._driver = driver
 
@@ -86,7 +99,9 @@ class LiveServer:
         await self._driver.set_vms(vms, governed)
 
 
-class ShadowRadio:
+class ShadowRadio(RadioSwitch):
+    """A radio in shadow mode: it reads as asleep while it would have slept."""
+
     def __init__(self, read: Callable[[], Awaitable[RadioState]], clock: Clock) -> None:
         self._read = read
         self._clock = clock
@@ -105,8 +120,8 @@ class ShadowRadio:
         self._until_s = -math.inf
 
 
-class ShadowEnergy:
-    """The readings are the real ones. The controller's estimate follows the floors."""
+class ShadowEnergy(EnergyDevice):
+    """A battery in shadow mode. Readings are real, and the controller models the floors."""
 
     def __init__(self, read: Callable[[], Awaitable[EnergyReading]]) -> None:
         self._read = read
@@ -121,7 +136,9 @@ class ShadowEnergy:
         pass
 
 
-class ShadowServer:
+class ShadowServer(ServerDevice):
+    """A server in shadow mode: it reports the VMs that it would have run."""
+
     def __init__(self, read: Callable[[], Awaitable[ServerReading]]) -> None:
         self._read = read
         self._vms: Vms | None = None

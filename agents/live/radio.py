@@ -8,15 +8,16 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from enaam.agents.devices import DeviceError, RadioReading
+from enaam.agents.devices import DeviceError, RadioDevice, RadioReading
 from enaam.agents.drivers.base import LoadDriver
 from enaam.agents.live.modes import GuardedRadio, ShadowRadio
 
 
-class RealRadio:
-    """`live_sites` really hand their users over. Other guests' load is added to the reading.
+class RealRadio(RadioDevice):
+    """A radio's switch and its load counter as one device.
 
-    `guests` gives the load that each lease brings, and is set once there is an agent to ask.
+    `live_sites` really hand their users over. Other guests' load is added to the reading. `guests`
+    gives the load that each lease brings, and is set once there is an agent to ask.
     """
 
     def __init__(

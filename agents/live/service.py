@@ -32,7 +32,7 @@ CONNECT_S = 0.3
 
 
 class _SiteBus:
-    """Without the broker, a site's agents still hear each other, so that VMs follow the load."""
+    """The broker's bus or, without it, a local one, so that VMs still follow the load."""
 
     def __init__(self, remote: MqttBus, local: MemoryBus) -> None:
         self._remote = remote
@@ -54,6 +54,8 @@ class _SiteBus:
 
 
 class _Site:
+    """One site's three supervised agents, and the operator's hold on them."""
+
     def __init__(
         self, equipped: EquippedSite, buses: Mapping[Role, Bus], clock: Clock, store: FileStore
     ) -> None:
@@ -129,7 +131,10 @@ async def run_sites(
     stop: asyncio.Event,
     shared: bool = False,
 ) -> None:
-    """Each agent has a connection, and so a last will, of its own, unless one is `shared`."""
+    """Run the sites until `stop` is set, and leave each in its safe state.
+
+    Each agent has a connection, and so a last will, of its own, unless one is `shared`.
+    """
     async with Connections(access, clock, shared) as connections:
         sites = []
         for equipped in all_equipped:

@@ -8,11 +8,11 @@ from enaam.model.server import Vms
 
 
 class Policy:
-    """One instance serves one cluster. Override what you need.
+    """Decides for one cluster who sleeps, which VMs run and what the batteries do.
 
-    By default every radio stays awake, VMs fit the forecast and batteries stay in self-use. Each
-    plan calls `handoffs`, `vms` and `battery_floors` in turn. A refusal calls `next_host` and
-    then `vms` again. The controller drops whatever would be unsafe.
+    Override what you need. By default every radio stays awake, VMs fit the forecast and batteries
+    stay in self-use. Each plan calls `handoffs`, `vms` and `battery_floors` in turn. A refusal
+    calls `next_host` and then `vms` again. The controller drops whatever would be unsafe.
     """
 
     forecaster: ClassVar[str] = "pooled"

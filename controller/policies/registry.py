@@ -15,6 +15,7 @@ DEFAULT = "enaam-plus"
 
 
 def find_policy(policy: str | type[Policy]) -> type[Policy]:
+    """The class for a built-in name, `module:Class` or `file.py:Class`."""
     if not isinstance(policy, str):
         return policy
     if policy not in _BUILT_IN and ":" not in policy:
@@ -25,4 +26,5 @@ def find_policy(policy: str | type[Policy]) -> type[Policy]:
 
 
 def policy_name(policy: str | type[Policy]) -> str:
+    """What a policy is called in results."""
     return policy.rpartition(":")[2] if isinstance(policy, str) else policy.__name__

@@ -38,6 +38,8 @@ class LedgerRow(NamedTuple):
 
 @dataclass(slots=True)
 class _Hardware:
+    """One site's settings, timers and stored energy, and the spans of its faults."""
+
     site: Site
     down_s: list[tuple[float, float]]
     outages_s: list[tuple[float, float]]
@@ -71,9 +73,10 @@ def _all_on(site: Site) -> Vms:
 
 
 class Plant:
-    """Left alone, it plays `always-on`. `on_step` gets each step's start and rows.
+    """The hardware of all sites. Left alone, it plays `always-on`.
 
-    With `loop_from_s` it starts at that time and plays the traces round and round.
+    `on_step` gets each step's start and rows. With `loop_from_s` it starts at that time and plays
+    the traces round and round.
     """
 
     def __init__(
@@ -99,9 +102,11 @@ class Plant:
         self.changes = self.late_changes = 0
 
     def latch_s(self, step: int) -> float:
+        """When the state of the step with this number is fixed."""
         return self._timing.origin_s + (step + LATCH_SHARE) * self._timing.step_s
 
     def advance(self, now_s: float) -> None:
+        """Play every step that is due by `now_s`."""
         timing = self._timing
         while now_s >= self._event_s:
             if self._playing is None:
@@ -117,6 +122,7 @@ class Plant:
                 self._event_s = self.latch_s(self._step) if self._step < self._end else math.inf
 
     def read_radio(self, site: str, now_s: float) -> RadioReading:
+        """What a site's radio reports."""
         hardware, row = self._at(site, now_s), self._ended.get(site)
         state: RadioState = "asleep" if hardware.handed_to(now_s) else "awake"
         if hardware.dark or hardware.broken(now_s):
@@ -126,6 +132,7 @@ class Plant:
         return RadioReading(state, row.offered, row.carried)
 
     def sleep(self, site: str, now_s: float, host: str, until_s: float) -> None:
+        """Hand a site's users to `host`, and sleep until the timer at `until_s`."""
         hardware = self._at(site, now_s)
         if until_s > now_s:
             self._count(hardware.handed_to(now_s) != host)
@@ -134,14 +141,17 @@ class Plant:
             hardware.host, hardware.wake_s = host, min([until_s, *failures_s])
 
     def wake(self, site: str, now_s: float) -> None:
+        """Wake a radio, and end its power saving."""
         hardware = self._at(site, now_s)
         self._count(bool(hardware.handed_to(now_s)))
         hardware.wake_s = hardware.saving_s = 0.0
 
     def save_power(self, site: str, now_s: float, until_s: float) -> None:
+        """Put a radio in the paper's power-saving mode until `until_s`."""
         self._at(site, now_s).saving_s = until_s
 
     def read_energy(self, site: str, now_s: float) -> EnergyReading:
+        """What a site's inverter and meter report."""
         hardware, row = self._at(site, now_s), self._ended.get(site)
         if row is None:
             return EnergyReading(hardware.stored_wh, None, None, None, hardware.grid_ok(now_s))
@@ -151,16 +161,19 @@ class Plant:
         )
 
     def keep_floor(self, site: str, now_s: float, floor_wh: float, until_s: float) -> None:
+        """Keep a battery at or above `floor_wh` until `until_s`."""
         hardware = self._at(site, now_s)
         hardware.floor_wh, hardware.floor_s = floor_wh, until_s
 
     def read_server(self, site: str, now_s: float) -> ServerReading:
+        """What a site's server reports."""
         hardware, row = self._at(site, now_s), self._ended.get(site)
         if row is None:
             return ServerReading(hardware.vms, None, None)
         return ServerReading(hardware.vms, row.carried, row.edge_served)
 
     def run_vms(self, site: str, now_s: float, vms: Vms, governed: bool) -> None:
+        """Set a site's VMs. If `governed`, their rates follow the load."""
         hardware = self._at(site, now_s)
         self._count(vms.count != hardware.vms.count)
         hardware.vms, hardware.governed = vms, governed

@@ -29,6 +29,8 @@ def _write(writer: asyncio.StreamWriter, value: Any) -> None:
 
 
 async def serve(plant: object, clock: Clock, path: Path) -> asyncio.Server:
+    """Answer calls to the plant on a Unix socket at `path`."""
+
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         try:
             while True:
@@ -44,6 +46,8 @@ async def serve(plant: object, clock: Clock, path: Path) -> asyncio.Server:
 
 
 class RemotePlant:
+    """A connection to a plant in another process."""
+
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._writer = writer
         self._numbers = itertools.count()
@@ -53,9 +57,11 @@ class RemotePlant:
 
     @classmethod
     async def connect(cls, path: Path) -> "RemotePlant":
+        """Connect to the plant's socket."""
         return cls(*await asyncio.open_unix_connection(path))
 
     async def call(self, method: str, site: str, *arguments: Any) -> Any:
+        """Call a method of the plant. Raises `DeviceError` once the run has ended."""
         if self._listener.done():
             raise DeviceError("the run has ended")
         loop, number = asyncio.get_running_loop(), next(self._numbers)

@@ -13,12 +13,14 @@ Call = Callable[..., Awaitable[Any]]
 
 
 def wire(site: str, call: Call, clock: Clock, true_clock: Clock) -> Devices:
-    """A device's timer follows `clock`, which is the site's own and may be wrong."""
+    """A site's devices on the plant. Their timers follow `clock`, which may be wrong."""
     parts = site, call, clock, true_clock
     return Devices(_Radio(*parts), _Energy(*parts), _Server(*parts))
 
 
 def direct(plant: object, clock: Clock) -> Call:
+    """Calls to a plant in this process, at the time of `clock`."""
+
     async def call(method: str, site: str, *arguments: Any) -> Any:
         return getattr(plant, method)(site, clock.now(), *arguments)
 
@@ -26,6 +28,8 @@ def direct(plant: object, clock: Clock) -> Call:
 
 
 class _Device:
+    """One device of a site, whose methods are calls to the plant."""
+
     def __init__(self, site: str, call: Call, clock: Clock, true_clock: Clock) -> None:
         self._site = site
         self._call = call
@@ -39,6 +43,8 @@ class _Device:
 
 
 class _Radio(_Device):
+    """The plant's radio."""
+
     async def read(self) -> RadioReading:
         reading: RadioReading = await self._call("read_radio", self._site)
         return reading
@@ -54,6 +60,8 @@ class _Radio(_Device):
 
 
 class _Energy(_Device):
+    """The plant's battery, panels and grid."""
+
     async def read(self) -> EnergyReading:
         reading: EnergyReading = await self._call("read_energy", self._site)
         return reading
@@ -66,6 +74,8 @@ class _Energy(_Device):
 
 
 class _Server(_Device):
+    """The plant's server."""
+
     async def read(self) -> ServerReading:
         reading: ServerReading = await self._call("read_server", self._site)
         return reading

@@ -1,4 +1,4 @@
-"""A site as a guest: it sleeps only while it holds a lease.
+"""A site as a guest: it sleeps only while it has a lease.
 
 The controller's order names a host. The guest asks that host for a lease, and on a grant sleeps
 with the radio's wake timer set to the lease's end. It renews the lease every step, and each renewal
@@ -18,6 +18,8 @@ MAX_REQUESTS = 4
 
 
 class State(Enum):
+    """Where a guest stands. While `MOVING` it sleeps on one host and asks another."""
+
     AWAKE = "awake"
     ASKING = "asking"
     ASLEEP = "asleep"
@@ -25,6 +27,8 @@ class State(Enum):
 
 
 class Event(Enum):
+    """What moves a guest from one state to the next."""
+
     ASK = "ordered to a host"
     GRANTED = "granted"
     GIVE_UP = "refused, unanswered or called off"
@@ -47,6 +51,8 @@ TRANSITIONS = {
 
 
 class Order(NamedTuple):
+    """The controller's order to sleep on `host` until `until_s`, bringing `load`."""
+
     host: str
     until_s: float
     load: float
@@ -54,12 +60,14 @@ class Order(NamedTuple):
 
 
 class Sleep(NamedTuple):
+    """An effect: hand the users to `host`, and sleep with the wake timer set to `until_s`."""
+
     host: str
     until_s: float
 
 
 class Wake(NamedTuple):
-    pass
+    """An effect: wake the radio."""
 
 
 GuestEffect = Handoff | Sleep | Wake
@@ -67,7 +75,7 @@ GuestEffect = Handoff | Sleep | Wake
 
 @dataclass
 class _Lease:
-    """A lease that is held or asked for. `send_s` is when to ask or renew next."""
+    """A lease that is granted or asked for. `send_s` is when to ask or renew next."""
 
     id: str
     host: str
@@ -77,7 +85,12 @@ class _Lease:
 
 
 class Guest:
-    """`boot` differs in each life of the agent, which makes lease ids unique."""
+    """The role of a site that sleeps: its radio is off only under a lease, and no longer.
+
+    Methods return effects for the agent to carry out in order. `patience_s` is how long to wait for
+    an answer. `boot` differs in each life of the agent, which makes lease ids unique.
+    `latest_timer_s` is the latest wake timer that the radio was ever given.
+    """
 
     def __init__(self, site: str, timing: Timing, patience_s: float, boot: str) -> None:
         self._site = site
@@ -95,12 +108,15 @@ class Guest:
 
     @property
     def host(self) -> str | None:
+        """The site whose lease this one sleeps on, or None while it is awake."""
         return self._current.host if self._current else None
 
     def obey(self, order: Order | None) -> None:
+        """Take a new order, or None to wake. `advance` acts on it."""
         self.order, self._ask_s = order, 0.0
 
     def due_s(self, may_sleep: bool) -> float:
+        """When `advance` must next be called."""
         if self.order is None:
             return math.inf
         due_s = self.order.until_s
@@ -113,6 +129,7 @@ class Guest:
         return due_s
 
     def receive(self, answer: Handoff, now_s: float) -> list[GuestEffect]:
+        """Take in a host's grant, refusal or recall. One for an unknown lease is ignored."""
         known = (lease for lease in (self._asked, self._current) if lease)
         lease = next((k for k in known if (k.id, k.host) == (answer.lease, answer.host)), None)
         if lease is None:

@@ -17,7 +17,10 @@ CALM_LOAD = 0.85
 
 
 class Grant(NamedTuple):
-    """`load` is a share of the host's radio. An `urgent` guest has no radio to go back to."""
+    """A lease that a host has granted. `load` is a share of the host's radio.
+
+    An `urgent` guest is losing its radio or its power, so it is never sent back for want of room.
+    """
 
     guest: str
     until_s: float
@@ -26,14 +29,18 @@ class Grant(NamedTuple):
 
 
 class Save(NamedTuple):
-    """Save the grants. It comes before the message that tells a guest of one."""
+    """An effect: save the grants. It comes before the message that tells a guest of one."""
 
 
 HostEffect = Handoff | Save
 
 
 class Host:
-    """`shares` has each site in range, with the load here of one unit of its load."""
+    """The role of a site that serves others' users: it grants leases, and remembers each.
+
+    `shares` has each site in range, with the load here of one unit of its load. A request that
+    cannot be granted waits up to `patience_s` for room.
+    """
 
     def __init__(
         self, site: str, shares: Mapping[str, float], timing: Timing, patience_s: float
@@ -48,9 +55,11 @@ class Host:
         self.grants: dict[str, Grant] = {}
 
     def guests(self) -> dict[str, float]:
+        """Each guest, with the share of this radio that its lease says it takes."""
         return {grant.guest: grant.load for grant in self.grants.values()}
 
     def due_s(self) -> float:
+        """When `advance` must next be called."""
         due_s = math.inf
         for grant in self.grants.values():
             due_s = min(due_s, grant.until_s + self._timing.clock_error_s)
@@ -68,6 +77,7 @@ class Host:
             self._own_load = max(carried - sum(self.guests().values()), 0.0)
 
     def receive(self, message: Handoff, now_s: float) -> list[HostEffect]:
+        """Take in a guest's request, renewal or release. `advance` answers it."""
         key = f"{message.guest}/{message.lease}"
         if message.kind == "release":
             self._waiting.pop(key, None)

@@ -20,6 +20,11 @@ HOST_AUTONOMY_STEPS = 3
 
 
 class Station:
+    """A site's `guest` and `host`, and what it knows of its own fitness for either role.
+
+    `held` is whether the operator holds the site in its safe state.
+    """
+
     def __init__(
         self, site: str, shares: Mapping[str, float], timing: Timing, patience_s: float, boot: str
     ) -> None:
@@ -44,14 +49,17 @@ class Station:
         return None if self._no_sleep_until_s else self.host.grants
 
     def due_s(self) -> float:
+        """When `advance` must next be called."""
         due_s = min(self.guest.due_s(self._may_sleep()), self.host.due_s())
         return min(due_s, self._no_sleep_until_s) if self._no_sleep_until_s else due_s
 
     def obey(self, order: Order | None, now_s: float) -> list[Effect]:
+        """Take the controller's order to sleep, or None to wake."""
         self.guest.obey(order)
         return self.advance(now_s)
 
     def receive(self, message: Handoff, now_s: float) -> list[Effect]:
+        """Take in a neighbour's message, for whichever role it is meant."""
         role = self.host if message.from_guest else self.guest
         return [*role.receive(message, now_s), *self.advance(now_s)]
 
@@ -80,6 +88,7 @@ class Station:
         return effects + self.advance(now_s)
 
     def unreadable(self, now_s: float) -> list[Effect]:
+        """The radio could not be read: recall every guest, and stop sleeping."""
         self._radio = None
         return [*self.host.recall_all(now_s, "radio fault"), *self.obey(None, now_s)]
 
@@ -90,12 +99,14 @@ class Station:
         self.guest.abandon()
 
     def powered(self, autonomy_s: float | None, now_s: float) -> list[Effect]:
+        """Take in how long the battery lasts, or None with a grid. Recall guests if it is low."""
         needed_s = HOST_AUTONOMY_STEPS * self._timing.step_s
         self._draining = autonomy_s is not None and autonomy_s < 2 * needed_s
         self._low_power = autonomy_s is not None and autonomy_s < needed_s
         return [*self.host.recall_all(now_s, "losing power")] if self._low_power else []
 
     def advance(self, now_s: float) -> list[Effect]:
+        """Do what is due in both roles."""
         if now_s >= self._no_sleep_until_s:
             self._no_sleep_until_s = 0.0
         self.guest.urgent = self._draining or self._radio == "down"

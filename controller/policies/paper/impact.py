@@ -60,6 +60,7 @@ class Packing:
         return [site for site in sites if site not in self.hosts and self.moves(site)]
 
     def sleep(self, site: str) -> None:
+        """Put a site to sleep, and move its users and its guests as `moves` says."""
         for guest, host in (self.moves(site) or {}).items():
             self.hosts[guest] = host
             self.carried[host] += self._moved(guest, host)

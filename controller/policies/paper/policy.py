@@ -10,6 +10,8 @@ from enaam.model.server import Vms
 
 
 class _PaperPolicy(Policy):
+    """What both share: the LSTM, batteries kept at `up`, and the paper's power saving."""
+
     forecaster = "lstm"
 
     def battery_floors(

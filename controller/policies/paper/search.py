@@ -25,7 +25,10 @@ BATTERY_LEVELS = 200
 
 @dataclass(frozen=True)
 class Problem:
-    """Sequences have one entry per slot. `unit_wh` is the unit in which the cost counts energy."""
+    """One site's search.
+
+    Sequences have one entry per slot. `unit_wh` is the unit in which the cost counts energy.
+    """
 
     site: Site
     control: Control
@@ -40,6 +43,8 @@ class Problem:
 
 
 class Choice(NamedTuple):
+    """The VMs for the first slot, and the cost of the whole path."""
+
     vms: Vms
     cost: float
 

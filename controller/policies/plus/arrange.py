@@ -32,6 +32,8 @@ class Pool(NamedTuple):
 
 
 class Move(NamedTuple):
+    """A change that saves `gain` W: new hosts by site, and new pools, None for a sleeper."""
+
     gain: float
     hosts: dict[int, int]
     pools: dict[int, Pool | None]
@@ -39,7 +41,10 @@ class Move(NamedTuple):
 
 @dataclass
 class Rules:
-    """`options` has the hosts that each member may use. `tolls` is the cost of a guest at each."""
+    """What the search may do now, and the price in W of switching a radio.
+
+    `options` has the hosts that each member may use. `tolls` is the cost of a guest at each.
+    """
 
     options: Sequence[Sequence[int]]
     tolls: Sequence[float]
@@ -50,7 +55,10 @@ class Rules:
 
 
 class Arrangement:
-    """`hosts` has the members that sleep. `pools` has every awake site that could host."""
+    """Who sleeps on whom, and what each awake site then carries and costs.
+
+    `hosts` has the members that sleep. `pools` has every awake site that could host.
+    """
 
     def __init__(
         self, costs: Sequence[HostCost], loads: Loads, spread: Callable[[float, float], float]
@@ -70,6 +78,7 @@ class Arrangement:
         self.pools[site] = pool
 
     def place(self, guest: int, host: int) -> None:
+        """Count `guest` as asleep on `host`, which is open."""
         self.hosts[guest] = host
         self.pools[host] = self._with(host, self.pools[host], guest)
 
@@ -79,6 +88,7 @@ class Arrangement:
         return pool.mean, self._spread(pool.spreads, pool.squares)
 
     def share(self, host: int) -> float:
+        """The mean load of an awake site, as a share of its radio."""
         return self.pools[host].mean / self._costs[host].size
 
     def best_host(self, guest: int, rules: Rules) -> int | None:
@@ -87,6 +97,7 @@ class Arrangement:
         return move.hosts[guest] if move and move.gain > -rules.switch_w else None
 
     def improve(self, rules: Rules) -> None:
+        """Make each site's best move in turn, until none gains or the limit of work is met."""
         limit = self.pricings + PRICINGS_PER_SITE * len(rules.options)
         for _ in range(MAX_PASSES):
             moved = False

@@ -7,7 +7,7 @@ below which stored energy is worth more than that, and going back in time this l
 
 where `gain` is what an owner who put that worth on energy would store in step t. Only a few worths
 matter: each price with the loss of charging, and with that of discharging. A battery buys up to
-the level of the first and holds on to the level of the second. For one forecast and prices that
+the level of the first and keeps the level of the second. For one forecast and prices that
 are not negative, this is the optimum of the linear programme.
 """
 
@@ -25,7 +25,10 @@ _EXTRA_WORTHS = 12
 
 @dataclass(frozen=True)
 class BatteryPlan:
-    """`levels_wh` is by step, worth and site, and the others by step and site: at a step's end."""
+    """The levels that batteries should buy up to and keep, at the end of each step.
+
+    `levels_wh` is by step, worth and site, and the others by step and site.
+    """
 
     worths: Array
     levels_wh: Array

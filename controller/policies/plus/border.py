@@ -15,11 +15,14 @@ ROOM_TOLL, AWAKE_TOLL = 0.15, 0.45
 
 
 def has_turn(cluster: str, step: int) -> bool:
+    """Whether a cluster may send new guests across its borders in this step."""
     drawn = blake2s(f"{cluster}/{step // 2}".encode(), digest_size=1).digest()[0]
     return (drawn + step) % 2 == 0
 
 
 class Border:
+    """One cluster's side of its borders: whom it may ask now, and at what charge."""
+
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._theirs: dict[str, set[str]] = {}

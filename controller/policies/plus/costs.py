@@ -43,12 +43,14 @@ class Menu(NamedTuple):
 
     @property
     def w_per_load(self) -> float:
+        """The mean power of VMs for one more unit of load."""
         span = self.capacities[-1] - self.capacities[0]
         return (self.powers_w[-1] - self.powers_w[0]) / span if span > 0 else 0.0
 
 
 @lru_cache(maxsize=256)
 def menu_of(server: Server) -> Menu:
+    """The sets of VMs that are worth running on a server."""
     if not server.present:
         return Menu((1.0,), (0.0,), (0,), (Vms(),))
     full_mb = max(server.work_mb(1.0), 1e-9)
@@ -78,7 +80,10 @@ def _sets(server: Server) -> Iterator[Vms]:
 
 
 class HostCost:
-    """One site as a host. Loads are in a unit common to the cluster, and `size` fills its radio."""
+    """The cost in W of one site as a host, when called with a load's mean and spread.
+
+    Loads are in a unit common to the cluster, and `size` fills its radio.
+    """
 
     def __init__(self, site: Site, size: float) -> None:
         self.size = size
@@ -93,7 +98,7 @@ class HostCost:
         self.set_prices(1.0, 1.0)
 
     def set_prices(self, weight: float, penalty_w: float) -> None:
-        """`weight` is the cost of a W here, and `penalty_w` that of a unit of missed load."""
+        """Set the cost of a W here (`weight`), and that of a unit of missed load."""
         self.weight, self._penalty_w = weight, penalty_w
         # Capacity pays up to where the chance of needing it is its cost over the penalty.
         chance = min(max(weight * self._vm_w / penalty_w, 1e-12), 0.5)
@@ -119,9 +124,11 @@ class HostCost:
         )
 
     def least_vms(self) -> Vms:
+        """The VMs of a site that sleeps."""
         return self._menu.vms[0]
 
     def best_vms(self, mean: float, spread: float, running: int, step_h: float) -> Vms:
+        """The VMs with the least cost of power, switching and missed work, for one step."""
         menu, switch_w = self._menu, self._server.vm_switch_wh / step_h
 
         def cost(index: int) -> float:

@@ -24,14 +24,17 @@ FADE = 12
 
 
 class Loads(NamedTuple):
-    """By known site, in the cluster's common unit."""
+    """The mean and spread of each known site's load, in the cluster's common unit."""
 
     means: list[float]
     spreads: list[float]
 
 
 class Demand:
-    """`step` is for the coming step. `ahead` is for the horizon, its first steps counting most."""
+    """The loads that the policy plans for.
+
+    `step` is for the coming step. `ahead` is for the horizon, its first steps counting most.
+    """
 
     def __init__(self, cluster: Cluster, sizes: list[float]) -> None:
         network = cluster.network

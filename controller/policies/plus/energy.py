@@ -10,8 +10,8 @@ from enaam.scenario.series import Array
 
 AHEAD_S = 86_400
 REPLAN_S = 1800
-# Equally likely skies, as quantiles of the solar forecast.
-SKIES = (0.125, 0.375, 0.625, 0.875)
+# Four equally likely solar scenarios, as quantiles of the forecast.
+SOLAR_LEVELS = (0.125, 0.375, 0.625, 0.875)
 # Even spilled sunshine counts for this much, or a sunny network would save nothing at all.
 LEAST_WEIGHT = 0.3
 # The weight of a site without a grid that is sure to run short.
@@ -21,7 +21,10 @@ _HABIT_DAYS = 3.0
 
 
 class Energy:
-    """`weights` has the cost of a Wh used at each known site, where 1 is the day's mean price."""
+    """The battery plan, and what it makes energy cost at each site.
+
+    `weights` has the cost of a Wh used at each known site, where 1 is the day's mean price.
+    """
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
@@ -79,7 +82,7 @@ class Energy:
         counts = np.diff(starts, append=steps)
         hours = counts * step_h
         prices = np.add.reduceat(self._prices(now, steps), starts) / counts
-        solar_w = np.stack([now.solar_w(steps, sky) for sky in SKIES], axis=1)
+        solar_w = np.stack([now.solar_w(steps, level) for level in SOLAR_LEVELS], axis=1)
         demand_wh = self._demand_w(now.time_s, starts * step_h, power_w) * hours[:, None]
         surplus_wh = np.add.reduceat(solar_w, starts) * step_h - demand_wh[:, None]
         if not (np.isfinite(surplus_wh).all() and np.isfinite(prices).all()):

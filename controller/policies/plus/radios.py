@@ -15,6 +15,8 @@ _UNSEEN_SPREAD = 0.1
 
 
 class Radios:
+    """Decides which members sleep, and remembers when each was last switched."""
+
     def __init__(self, cluster: Cluster, costs: list[HostCost], demand: Demand) -> None:
         self._cluster = cluster
         self._costs = costs
@@ -29,6 +31,7 @@ class Radios:
         self._troubled: set[str] = set()
 
     def choose(self, now: Situation) -> Hosts:
+        """The handoffs for this step, with a reason for each member."""
         cluster, known = self._cluster, self._cluster.known
         for site, _ in now.refused:  # Its host has just sent it back.
             self._woken_s[cluster.column[site]] = now.time_s
@@ -47,6 +50,7 @@ class Radios:
         return hosts
 
     def next_host(self, now: Situation, hosts: Hosts, guest: str) -> str | None:
+        """The cheapest other host for a guest that was refused, if that beats staying awake."""
         column = self._cluster.column
         arrangement = self.arrange(now, hosts, self._demand.ahead)
         if column[guest] not in arrangement.pools or guest in hosts.values():
