@@ -18,6 +18,7 @@ from enaam.model.radio import RadioState
 from enaam.model.server import Vms
 from enaam.model.site import Site
 from enaam.runtime.clock import Clock
+from enaam.runtime.supervisor import cancel_and_wait
 from enaam.scenario.keys import Keys
 from enaam.scenario.network import Network
 
@@ -146,9 +147,7 @@ async def running(drivers: Iterable[Driver[Any]]) -> AsyncIterator[None]:
         await asyncio.sleep(0)
         yield
     finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await cancel_and_wait(tasks)
 
 
 async def _keep_running(driver: Driver[Any]) -> None:
