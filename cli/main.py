@@ -1,4 +1,7 @@
-"""The `enaam` command."""
+"""The `enaam` command.
+
+Each command imports what it needs only when it runs, so `--help` works in a site's small install.
+"""
 
 import sys
 from typing import Annotated
@@ -8,6 +11,7 @@ import typer
 from enaam.cli import broker, chaos, play, scenario, studies, web
 from enaam.cli.live import commands as live
 from enaam.model.errors import InputError
+from enaam.runtime.install import needs_full_install
 
 app = typer.Typer(
     help="Cut the energy bill of solar-powered cell sites without dropping their users.",
@@ -33,7 +37,7 @@ def options(
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    pass
+    """The options that come before a command's name."""
 
 
 app.command()(play.run)
@@ -51,8 +55,10 @@ live.register(app)
 
 
 def main() -> None:
+    """Run the command line. Bad input or a missing package gives a message and exit code 2."""
     try:
-        app(prog_name="enaam")
+        with needs_full_install("this command"):
+            app(prog_name="enaam")
     except InputError as error:
         print(f"enaam: {error}", file=sys.stderr)
         sys.exit(2)

@@ -11,24 +11,35 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from enaam.model.errors import InputError
+from enaam.runtime.install import needs_full_install
 
+# From this many controllers in one process on, it is tuned for them, as by `plan_in_turn`.
 MANY_CONTROLLERS = 20
 
 
 def plan_in_turn() -> None:
-    """For many controllers. More threads than one would only fight for the interpreter."""
+    """Give the running loop one worker thread, so that many controllers plan one after another.
+
+    More threads would only contend for the interpreter's lock.
+    """
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(1))
 
 
 def collect_seldom() -> None:
-    """Call once the actors are built. A collection over all of that would make a round late."""
+    """Exempt existing objects from garbage collection, and collect the rest less often.
+
+    Call it once the actors are built. A collection over all of them would make a round late.
+    """
     gc.freeze()
     # A round makes and frees many objects at once. Frequent collections would find no garbage.
     gc.set_threshold(100_000)
 
 
 def call_in_child(spec: str, *arguments: Any) -> Any:
-    """`spec` is `module:function`. An `InputError` there is raised here."""
+    """Call `spec`, a `module:function`, in a new Python process, and return its result.
+
+    The arguments and the result are pickled. An `InputError` there is raised here.
+    """
     done = subprocess.run(
         [sys.executable, "-P", "-m", __name__, spec],
         input=pickle.dumps(arguments),
@@ -43,11 +54,13 @@ def call_in_child(spec: str, *arguments: Any) -> Any:
 
 
 def _main() -> None:
+    """The child's side of `call_in_child`. What the function prints goes to standard error."""
     answer = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     module, _, name = sys.argv[1].partition(":")
     try:
-        result = getattr(importlib.import_module(module), name)(*pickle.load(sys.stdin.buffer))
+        with needs_full_install("this command"):
+            result = getattr(importlib.import_module(module), name)(*pickle.load(sys.stdin.buffer))
     except InputError as error:
         result = error
     with answer:

@@ -14,6 +14,7 @@ from enaam.agents.drivers.base import (
     Setting,
 )
 from enaam.model.errors import InputError
+from enaam.runtime.install import how_to_install
 from enaam.scenario.equipment import DeviceKind, DriverChoice
 from enaam.scenario.loading.settings import explain
 from enaam.scenario.notices import quote, suggest
@@ -28,6 +29,8 @@ _BUILT_IN = {
     "venus": "venus:Venus",
     "libvirt": "vm_pool:VmPool",
 }
+# The drivers whose library comes with the extra of the same name.
+_WITH_EXTRA = ("sunspec", "libvirt")
 _BASES: dict[DeviceKind, type[Any]] = {
     "radio": RadioDriver,
     "load": LoadDriver,
@@ -37,6 +40,11 @@ _BASES: dict[DeviceKind, type[Any]] = {
 
 
 def build_driver(kind: DeviceKind, choice: DriverChoice, setting: Setting) -> Any:
+    """The driver that the scenario chose for one device, with its options checked.
+
+    An unknown name, a driver for another kind of device, a missing library or a bad option raises
+    `InputError`, which names the place in the scenario.
+    """
     found = _find(choice)
     if not (isinstance(found, type) and issubclass(found, _BASES[kind])):
         raise InputError(f"{choice.place}: {quote(choice.driver)} is no {kind} driver. Use one.")
@@ -63,9 +71,9 @@ def _find(choice: DriverChoice) -> object:
     try:
         return getattr(importlib.import_module(f"enaam.agents.drivers.{module}"), attribute)
     except ImportError as error:
+        extra = name if name in _WITH_EXTRA else None
         raise InputError(
-            f"{choice.place}: the {name} driver needs {error.name}. "
-            f"Install it with: pip install 'enaam[{name}]'"
+            f"{choice.place}: the {name} driver needs {error.name}. {how_to_install(extra)}"
         ) from None
 
 

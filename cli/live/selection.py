@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from enaam.model.errors import InputError
+from enaam.runtime.install import needs_full_install
 from enaam.runtime.process import call_in_child
 from enaam.runtime.store import FileStore
 from enaam.scenario.ids import wire_id
@@ -14,6 +15,10 @@ from enaam.scenario.notices import quote, some, suggest
 
 
 def known(kind: str, names: Sequence[str], choices: Sequence[str]) -> list[str]:
+    """The ids of the sites or clusters that an option names, in order and without repeats.
+
+    `kind` is the option's name. A name that is not among `choices` raises `InputError`.
+    """
     for name in names:
         if wire_id(name) not in choices:
             hint = suggest(name, choices) or f" There are {some(choices)}."
@@ -27,6 +32,7 @@ def chosen_sites(
     sites: Sequence[str] | None,
     clusters: Sequence[str] | None,
 ) -> list[str]:
+    """The ids of the sites that `--site` or `--cluster` selects. Exactly one must be given."""
     if sites and not clusters:
         return known("site", sites, list(network.sites))
     if sites or not clusters:
@@ -37,10 +43,13 @@ def chosen_sites(
 
 
 def _clusters(scenario: Path | None) -> Clusters:
-    return load_network(scenario).clusters
+    network = load_network(scenario)
+    with needs_full_install("--cluster, with no cluster column in the sites file,"):
+        return network.clusters
 
 
 def state_folder(state: Path | None, network: Network) -> Path:
+    """The folder that `--state` names, or else `enaam/NETWORK` in the user's XDG state folder."""
     if state:
         return state
     home = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state"
@@ -48,6 +57,7 @@ def state_folder(state: Path | None, network: Network) -> Path:
 
 
 def open_store(folder: Path) -> FileStore:
+    """The store in `folder`, which is made if need be. Raises `InputError` unless writable."""
     try:
         store = FileStore(folder)
     except OSError as error:

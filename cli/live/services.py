@@ -19,6 +19,7 @@ from enaam.cli.live.selection import chosen_sites, known, open_store, state_fold
 from enaam.cli.stopping import stop_event
 from enaam.model.errors import InputError
 from enaam.runtime.clock import Clock
+from enaam.runtime.install import needs_full_install
 from enaam.scenario.equipment import Equipment, load_equipment
 from enaam.scenario.loading.network import load_network
 from enaam.scenario.network import Network
@@ -28,7 +29,7 @@ Selection = Sequence[str] | None
 
 
 class _ControllerContext(NamedTuple):
-    """Where a controller takes part."""
+    """A controller's scenario, broker, clock and state folder: its own, or a joined run's."""
 
     scenario: Path | None
     access: BrokerAccess
@@ -55,6 +56,7 @@ async def site(
     state: Path | None,
     stop: asyncio.Event,
 ) -> None:
+    """Run `enaam site`: lock the chosen sites, build their devices and run their agents."""
     if not broker:
         raise InputError("give --broker URL, such as mqtt://127.0.0.1.")
     access, clock, network = BrokerAccess.resolve(broker), Clock(), load_network(scenario)
@@ -65,7 +67,7 @@ async def site(
         for each in chosen:
             locks.enter_context(exclusive(store.folder, each, "site"))
         all_equipped = equip(chosen, network, equipment, clock, store, _simulator(scenario, clock))
-        _introduce(all_equipped, network, equipment)
+        _print_modes(all_equipped, network, equipment)
         await run_sites(all_equipped, access, clock, store, stop, shared=bool(clusters))
 
 
@@ -78,6 +80,7 @@ async def controller(
     join: Path | None,
     stop: asyncio.Event,
 ) -> None:
+    """Run `enaam controller`: fit a controller for each chosen cluster, and run them all."""
     from enaam.controller.policies.registry import DEFAULT
     from enaam.controller.service import run_controllers
     from enaam.controller.setup import prepare
@@ -112,6 +115,7 @@ async def watchdog(
     state: Path | None,
     stop: asyncio.Event,
 ) -> None:
+    """Run `enaam watchdog`: take the chosen sites' watchdog locks, and watch their devices."""
     network = load_network(scenario)
     chosen = chosen_sites(scenario, network, sites, clusters)
     store = open_store(state_folder(state, network))
@@ -150,9 +154,10 @@ def _same_file(one: Path, other: Path | None) -> bool:
 
 def _simulator(scenario: Path | None, clock: Clock) -> Simulate:
     def simulate(sites: Sequence[str]) -> Mapping[str, Devices]:
-        from enaam.lab.plant.standalone import simulated_devices
-
         try:
+            with needs_full_install("that"):
+                from enaam.lab.plant.standalone import simulated_devices
+
             return simulated_devices(scenario, sites, clock)
         except InputError as error:
             raise InputError(
@@ -163,10 +168,10 @@ def _simulator(scenario: Path | None, clock: Clock) -> Simulate:
     return simulate
 
 
-def _introduce(
+def _print_modes(
     all_equipped: Sequence[EquippedSite], network: Network, equipment: Mapping[str, Equipment]
 ) -> None:
-    """One line for each group of sites that run alike."""
+    """Print one line for each group of sites with the same mode and drivers."""
     groups: dict[str, list[str]] = {}
     for equipped in all_equipped:
         own = equipment[equipped.site]

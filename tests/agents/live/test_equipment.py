@@ -74,7 +74,7 @@ def test_a_mistake_names_the_file_and_the_remedy(tmp_path, text, words):
 def test_a_missing_extra_says_how_to_install_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "libvirt", None)
     monkeypatch.delitem(sys.modules, "enaam.agents.drivers.vm_pool", raising=False)
-    with pytest.raises(InputError, match=r"pip install 'enaam\[libvirt\]'"):
+    with pytest.raises(InputError, match=r"pip install '\.\[libvirt\]'"):
         equipped(tmp_path, SERVER)
 
 
