@@ -29,6 +29,8 @@ _URL_FORM = "write mqtt://[user@]host[:port] or mqtts://..., with commas between
 
 
 class Address(NamedTuple):
+    """The host and TCP port of one node of a broker."""
+
     host: str
     port: int
 
@@ -38,7 +40,10 @@ class Address(NamedTuple):
 
 @dataclass(frozen=True)
 class BrokerAccess:
-    """`addresses` are nodes of one broker, so they share the credential and the use of TLS."""
+    """All that a client needs to reach a broker: its addresses, the login and the TLS files.
+
+    `addresses` are nodes of one broker, so they share the login and the use of TLS.
+    """
 
     addresses: tuple[Address, ...]
     tls: bool = False
@@ -51,7 +56,10 @@ class BrokerAccess:
 
     @classmethod
     def resolve(cls, url: str, environ: Mapping[str, str] | None = None) -> Self:
-        """Read `url` and the `ENAAM_MQTT_*` variables. A user in the URL wins."""
+        """The access that `url` and the `ENAAM_MQTT_*` variables describe.
+
+        A user in the URL wins over the variable. Raises `InputError` for a bad URL or file.
+        """
         environ = os.environ if environ is None else environ
         addresses, tls, user = _parse_urls(url)
         user = user or environ.get(USER) or None
@@ -65,12 +73,16 @@ class BrokerAccess:
 
     @property
     def url(self) -> str:
-        """Safe to show, and to pass to `--broker`."""
+        """The addresses and user as `--broker` takes them. It holds no password."""
         scheme = "mqtts" if self.tls else "mqtt"
         user = f"{quote(self.user, safe='')}@" if self.user else ""
         return ",".join(f"{scheme}://{user}{address}" for address in self.addresses)
 
     def tls_context(self) -> ssl.SSLContext | None:
+        """The TLS settings with the certificates loaded, or None for `mqtt://`.
+
+        Raises `InputError` if a certificate cannot be loaded, or is set and would not be used.
+        """
         if not self.tls:
             if self.ca_file or self.cert_file or self.key_file:
                 raise InputError(
@@ -112,6 +124,7 @@ class BrokerAccess:
 
 
 def is_loopback(host: str) -> bool:
+    """Whether `host` is a loopback address or `localhost`. No name is looked up."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -119,7 +132,7 @@ def is_loopback(host: str) -> bool:
 
 
 def login_from(environ: Mapping[str, str]) -> tuple[str, str] | None:
-    """The user and password that the embedded broker is to demand."""
+    """The user and password that the embedded broker is to demand, or None if neither is set."""
     user, password = environ.get(USER), _password_from(environ)
     if bool(user) != bool(password):
         raise InputError(f"a login needs both {USER} and {PASSWORD_FILE}: set both or neither")
@@ -134,6 +147,7 @@ def _password_from(environ: Mapping[str, str]) -> str | None:
 
 
 def read_password(path: Path) -> str:
+    """The password that a file holds on one line of UTF-8, without the line ending."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_PASSWORD_BYTES + 1)

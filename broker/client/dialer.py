@@ -1,11 +1,11 @@
 """Open links to a broker, and put a failure into words that say what to do."""
 
-from collections.abc import Callable
+import functools
+import logging
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
-from enaam.broker.bus import Delivery
 from enaam.broker.client.access import (
     CA_FILE,
     CERT_FILE,
@@ -14,18 +14,40 @@ from enaam.broker.client.access import (
     Address,
     BrokerAccess,
 )
-from enaam.broker.client.link import Link
+from enaam.broker.client.fallback import PublicLink
+from enaam.broker.client.link import FastLink, Link, Receive, missing_members
 
 # Reason codes of MQTT 5. paho gives the refusals of 3.1.1 the same numbers.
 UNSUPPORTED_VERSION = 132
 BAD_CREDENTIALS = (134, 135)
 
+log = logging.getLogger(__name__)
+
+
+@functools.cache
+def link_type() -> type[FastLink | PublicLink]:
+    """The kind of link that the installed aiomqtt and paho allow, chosen once for each process."""
+    if not (missing := missing_members()):
+        return FastLink
+    log.warning(
+        "MQTT falls back to the slower public API of aiomqtt, for lack of %s: "
+        "install the versions of aiomqtt and paho-mqtt that enaam's pyproject.toml names",
+        ", ".join(missing),
+    )
+    return PublicLink
+
 
 class DialError(Exception):
-    """The text names the address, the cause and the remedy."""
+    """A failure to connect, whose text names the address, the cause and the remedy."""
 
 
 class Dialer:
+    """Opens links with one login and will, and remembers which addresses lack MQTT 5.
+
+    `will` is a topic and a payload that the broker retains if a link breaks. A link pings its
+    broker after `keepalive_s` seconds of silence, and breaks after as many more.
+    """
+
     def __init__(
         self, access: BrokerAccess, will: tuple[str, bytes] | None = None, keepalive_s: int = 15
     ) -> None:
@@ -39,12 +61,10 @@ class Dialer:
             "keepalive": keepalive_s,
         }
 
-    async def dial(
-        self, address: Address, client_id: str, receive: Callable[[Delivery | None], None]
-    ) -> Link:
-        """Connect with MQTT 5, or with 3.1.1 once the broker has refused that."""
+    async def dial(self, address: Address, client_id: str, receive: Receive) -> Link:
+        """Open a link with MQTT 5, or with 3.1.1 once that is refused. Raises `DialError`."""
         v5 = address not in self._without_v5
-        link = Link(address, v5, receive, identifier=client_id, **self._login)
+        link = link_type()(address, v5, receive, identifier=client_id, **self._login)
         try:
             await link.open()
         except (aiomqtt.MqttError, OSError) as error:

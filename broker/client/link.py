@@ -1,8 +1,9 @@
 """One connection to one broker, from CONNECT until it breaks.
 
 aiomqtt logs in, subscribes and keeps the link alive. Its path for messages costs a task, a future
-and several system calls each, so PUBLISH packets go round it, many to a read or a write. That
-needs private parts of aiomqtt 2 and paho 2, and this file alone touches them.
+and several system calls each, so `FastLink` sends PUBLISH packets round it, many to a read or a
+write. That needs private members of aiomqtt and paho, and this file alone touches them. If
+`missing_members` finds one gone, the dialer uses `fallback.PublicLink` instead.
 """
 
 import asyncio
@@ -11,7 +12,7 @@ import io
 import socket
 import ssl
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Final, Protocol
 
 import aiomqtt
 from paho.mqtt.client import MQTTMessageInfo
@@ -26,22 +27,99 @@ SUBSCRIBE_TIMEOUT_S = 30.0
 FLUSH_TIMEOUT_S = 5.0
 MAX_UNSENT_BYTES = 64 * 2**20
 CHUNK_BYTES = 64 * 2**10
+FILTERS_PER_PACKET = 100
+
+# The private members that `FastLink` uses or overrides, on each library's client.
+AIOMQTT_MEMBERS = (
+    "_client",
+    "_connected",
+    "_loop",
+    "_misc_loop",
+    "_misc_task",
+    "_on_disconnect",
+    "_on_socket_open",
+    "_on_socket_register_write",
+)
+PAHO_MEMBERS = ("_out_packet", "_packet_queue", "_sock_close", "_sock_recv")
+# The key under which an entry of `_out_packet` counts its unwritten bytes.
+UNWRITTEN: Final = "to_process"
+
+# Takes each incoming message, or None in place of one that is over the size limit.
+Receive = Callable[[Delivery | None], None]
 
 
-class Link(aiomqtt.Client):
-    """`receive` gets each message, or None for an oversized one. A link is used once."""
+class Link(Protocol):
+    """A connection that is opened once and never reconnects.
 
-    def __init__(
-        self, address: Address, v5: bool, receive: Callable[[Delivery | None], None], **login: Any
-    ) -> None:
-        super().__init__(
-            address.host,
-            address.port,
-            protocol=aiomqtt.ProtocolVersion.V5 if v5 else aiomqtt.ProtocolVersion.V311,
-            timeout=CONNECT_TIMEOUT_S,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            **login,
-        )
+    `v5` is true for MQTT 5 and false for 3.1.1. `broken` is set once it has ended, for any reason.
+    """
+
+    v5: bool
+    broken: asyncio.Event
+
+    async def open(self) -> None:
+        """Connect and log in, or raise `aiomqtt.MqttError` or `OSError`."""
+
+    def send(self, topic: str, payload: bytes, retain: bool) -> bool:
+        """Queue a message at QoS 0, or return False if over `MAX_UNSENT_BYTES` are waiting."""
+
+    async def subscribe_to(self, filters: Sequence[str]) -> list[str]:
+        """Subscribe at QoS 0, and return the filters that the broker refused."""
+
+    async def unsubscribe_from(self, filters: Sequence[str]) -> None:
+        """Unsubscribe, and wait until the broker confirms it."""
+
+    async def close(self) -> None:
+        """Send what is queued, then DISCONNECT, so that the broker discards the will."""
+
+    def abort(self) -> None:
+        """End the connection without sending what is queued. The will is published."""
+
+
+def client_options(v5: bool) -> dict[str, Any]:
+    """The arguments of `aiomqtt.Client` that set the MQTT version, timeout and socket options."""
+    return {
+        "protocol": aiomqtt.ProtocolVersion.V5 if v5 else aiomqtt.ProtocolVersion.V311,
+        "timeout": CONNECT_TIMEOUT_S,
+        "socket_options": [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+    }
+
+
+async def subscribe(client: aiomqtt.Client, filters: Sequence[str], v5: bool) -> list[str]:
+    """Subscribe at QoS 0, and return the filters that the broker refused.
+
+    Under MQTT 5 the broker is asked to keep the retain flag on the messages that it passes on.
+    """
+    options: Any = SubscribeOptions(retainAsPublished=True) if v5 else 0
+    codes: Any = await client.subscribe(
+        [(each, options) for each in filters], timeout=SUBSCRIBE_TIMEOUT_S
+    )
+    return [each for each, code in zip(filters, codes, strict=False) if code.is_failure]
+
+
+def missing_members() -> list[str]:
+    """The private members that `FastLink` needs and the installed libraries lack.
+
+    Many exist only on an instance, so this makes a client, which needs a running event loop.
+    That client never connects.
+    """
+    probe = aiomqtt.Client("localhost")
+    if missing := [name for name in AIOMQTT_MEMBERS if not hasattr(probe, name)]:
+        return [f"aiomqtt.Client.{name}" for name in missing]
+    if missing := [name for name in PAHO_MEMBERS if not hasattr(probe._client, name)]:
+        return [f"paho.mqtt.client.Client.{name}" for name in missing]
+    with contextlib.suppress(TypeError, LookupError):
+        probe._client._packet_queue(PUBLISH, b"probe", 0, 0, MQTTMessageInfo(0))
+        if probe._client._out_packet[0][UNWRITTEN] == len(b"probe"):
+            return []
+    return [f"paho.mqtt.client.Client._out_packet[0][{UNWRITTEN!r}]"]
+
+
+class FastLink(aiomqtt.Client):
+    """A `Link` that encodes and decodes PUBLISH packets itself, and leaves the rest to aiomqtt."""
+
+    def __init__(self, address: Address, v5: bool, receive: Receive, **login: Any) -> None:
+        super().__init__(address.host, address.port, **client_options(v5), **login)
         self.v5 = v5
         self.broken = asyncio.Event()
         self._receive = receive
@@ -52,6 +130,7 @@ class Link(aiomqtt.Client):
         self._client.on_publish = None
 
     async def open(self) -> None:
+        """Connect and log in. A failure or a cancellation closes the socket."""
         try:
             await self.__aenter__()
         except BaseException:
@@ -59,7 +138,7 @@ class Link(aiomqtt.Client):
             raise
 
     def send(self, topic: str, payload: bytes, retain: bool) -> bool:
-        """Write at the end of this turn of the event loop. False if the queue is full."""
+        """Queue a message until this turn of the event loop ends. False if the queue is full."""
         if self._unsent_bytes + len(self._batch) > MAX_UNSENT_BYTES:
             return False
         if not self._batch:
@@ -70,31 +149,32 @@ class Link(aiomqtt.Client):
         return True
 
     async def subscribe_to(self, filters: Sequence[str]) -> list[str]:
-        """Returns the filters that the broker refused."""
-        options: Any = SubscribeOptions(retainAsPublished=True) if self.v5 else 0
-        codes: Any = await self.subscribe(
-            [(each, options) for each in filters], timeout=SUBSCRIBE_TIMEOUT_S
-        )
-        return [each for each, code in zip(filters, codes, strict=False) if code.is_failure]
+        """Subscribe at QoS 0, and return the filters that the broker refused."""
+        return await subscribe(self, filters, self.v5)
+
+    async def unsubscribe_from(self, filters: Sequence[str]) -> None:
+        """Unsubscribe, and wait until the broker confirms it."""
+        await self.unsubscribe(list(filters))
 
     async def close(self) -> None:
-        """Send what is queued, then say goodbye, so that the broker drops the will."""
+        """Send what is queued, then DISCONNECT, giving up after `FLUSH_TIMEOUT_S` seconds."""
         try:
             if not self.broken.is_set():
                 self._queue_batch()
                 with contextlib.suppress(TimeoutError, aiomqtt.MqttError):
                     async with asyncio.timeout(FLUSH_TIMEOUT_S):
-                        await self._say_goodbye()
+                        await self._send_disconnect()
         finally:
             self.abort()
 
-    async def _say_goodbye(self) -> None:
+    async def _send_disconnect(self) -> None:
         # Closing a socket with unread input resets it, and the broker may lose what it has not
         # read. So wait for the broker to close, which paho's own DISCONNECT would not do.
         self._client._packet_queue(0, b"\xe0\0", 0, 0)
         await self.broken.wait()
 
     def abort(self) -> None:
+        """Close the socket at once, so that the broker publishes the will."""
         self.broken.set()
         self._client._sock_close()
         if not self._connected.done():
@@ -110,7 +190,7 @@ class Link(aiomqtt.Client):
 
     def _write(self) -> None:
         self._client.loop_write()
-        self._unsent_bytes = sum(packet["to_process"] for packet in self._client._out_packet)
+        self._unsent_bytes = sum(packet[UNWRITTEN] for packet in self._client._out_packet)
         if self._unsent_bytes and (sock := self._client.socket()):
             self._loop.add_writer(sock.fileno(), self._write)
 

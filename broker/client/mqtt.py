@@ -16,14 +16,13 @@ import aiomqtt
 from enaam.broker.bus import Delivery, Handler, Unsubscribe
 from enaam.broker.client.access import Address, BrokerAccess
 from enaam.broker.client.dialer import Dialer, DialError
-from enaam.broker.client.link import Link
+from enaam.broker.client.link import FILTERS_PER_PACKET, Link
 from enaam.broker.client.packets import MAX_MESSAGE_BYTES
 from enaam.broker.client.subscriptions import Subscriptions
 from enaam.model.backoff import Backoff
 from enaam.model.errors import InputError
 
 FIRST_RETRY_S = 0.05
-FILTERS_PER_PACKET = 100
 MAX_RETAINED_TOPICS = 200_000
 WARN_EVERY_S = 60.0
 
@@ -32,7 +31,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(slots=True)
 class Drops:
-    """What this client knows that it lost."""
+    """Counts of the messages that this client knows it lost, by cause.
+
+    `offline` leaves out retained messages, which are sent on the next connection.
+    """
 
     offline: int = 0
     queue_full: int = 0
@@ -87,6 +89,7 @@ class MqttBus:
 
     @property
     def connected(self) -> bool:
+        """Whether a link to the broker is open and not known to be broken."""
         return self._link is not None and not self._link.broken.is_set()
 
     async def wait_ready(self, timeout_s: float) -> None:
@@ -97,6 +100,10 @@ class MqttBus:
                 await self._ready.wait()
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
+        """Send a message without waiting, or count it in `drops` if that is not possible.
+
+        The latest retained message of each topic is sent again on every new connection.
+        """
         if len(topic) + len(payload) > MAX_MESSAGE_BYTES:
             # The broker would hang up, and again at each reconnect if the message is retained.
             self.drops.oversized += 1
@@ -113,6 +120,10 @@ class MqttBus:
             self._warn("full", "the broker is too slow: dropping messages to it")
 
     def subscribe(self, topic_filter: str, handler: Handler) -> Unsubscribe:
+        """Call `handler` for each matching message, on this connection and on later ones.
+
+        The broker learns of the filter in the background: `wait_ready` waits for that.
+        """
         remove = self._subscriptions.add(topic_filter, handler)
         self._note_change()
 
@@ -188,7 +199,7 @@ class MqttBus:
         added, removed = self._subscriptions.take_changes(FILTERS_PER_PACKET)
         refused = await link.subscribe_to(added) if added else []
         if removed:
-            await link.unsubscribe(removed)
+            await link.unsubscribe_from(removed)
         if link is not self._link:
             return
         for topic_filter in refused + removed:
@@ -218,7 +229,7 @@ class MqttBus:
 
 
 async def check_reachable(access: BrokerAccess) -> None:
-    """Raise InputError with each address's cause, unless one of them lets us in."""
+    """Check that some address accepts the login, or raise `InputError` with each one's cause."""
     dialer, causes = Dialer(access), []
     for address in access.addresses:
         try:

@@ -10,6 +10,7 @@ MAX_MESSAGE_BYTES = MAX_PACKET_BYTES - 1024  # Topic and payload; the rest is fo
 
 
 def encode_publish(topic: str, payload: bytes, retain: bool, v5: bool) -> bytes:
+    """The bytes of a PUBLISH packet at QoS 0, with no properties under MQTT 5."""
     name = topic.encode()
     no_properties = b"\0" if v5 else b""
     body = b"".join((len(name).to_bytes(2), name, no_properties, payload))
@@ -22,7 +23,7 @@ def encode_publish(topic: str, payload: bytes, retain: bool, v5: bool) -> bytes:
 
 
 def decode_publish(packet: bytes, v5: bool) -> Delivery | None:
-    """None for any other packet."""
+    """The message in a whole PUBLISH packet at QoS 0, or None for any other packet."""
     if packet[0] & 0xF6 != PUBLISH:
         return None
     start = _read_length(packet, 1)[1] + 2
@@ -43,7 +44,7 @@ class Splitter:
         self._skip_bytes = 0
 
     def feed(self, data: bytes) -> Iterator[bytes | None]:
-        """Each whole packet, and None in place of one that is too large."""
+        """Take the next bytes, and yield each packet that they complete, or None if too large."""
         buffer = self._buffer
         buffer += data[self._skip_bytes :]
         self._skip_bytes = max(0, self._skip_bytes - len(data))

@@ -39,6 +39,11 @@ class _Last:
 
 
 class Subscriptions:
+    """A client's handlers by topic filter, and the changes that the broker has yet to be told.
+
+    A filter that falls under one of `cover` is served by one subscription to that wider filter.
+    """
+
     def __init__(self, cover: Sequence[str] = ()) -> None:
         self._cover = tuple(cover)
         self._handlers = Router()
@@ -53,9 +58,11 @@ class Subscriptions:
 
     @property
     def settled(self) -> bool:
+        """Whether every change of filters has been handed out by `take_changes`."""
         return not self._changed
 
     def add(self, topic_filter: str, handler: Handler) -> Unsubscribe:
+        """Register a handler for a filter, and return the function that removes it again."""
         remote = next((wide for wide in self._cover if covers(wide, topic_filter)), topic_filter)
         # A handler that leaves and comes back gets a new stand-in, and so retained messages anew.
         stand_in = self._stand_ins.setdefault(handler, partial(handler))
@@ -80,7 +87,11 @@ class Subscriptions:
         return remove
 
     def start_over(self, flags_live_retained: bool) -> None:
-        """A new connection knows no filter."""
+        """Mark every filter as still to be subscribed to, because the connection is new.
+
+        `flags_live_retained` says whether this broker keeps the retain flag on the messages that
+        it passes on as they are published, which only MQTT 5 can ask for.
+        """
         self._flags_live_retained = flags_live_retained
         self._changed = dict.fromkeys(self._wanted)
         self._at_broker = Router()
@@ -88,7 +99,7 @@ class Subscriptions:
         self._last.clear()
 
     def take_changes(self, limit: int) -> tuple[list[str], list[str]]:
-        """The filters to subscribe to now, and those to unsubscribe from."""
+        """The filters to subscribe to now and those to unsubscribe from, at most `limit` in all."""
         added, removed = [], []
         for remote in list(islice(self._changed, limit)):
             del self._changed[remote]
@@ -101,11 +112,14 @@ class Subscriptions:
         return added, removed
 
     def forget(self, remote: str) -> None:
-        """The broker has refused or removed this filter."""
+        """Record that the broker no longer has a filter, having refused or removed it."""
         self._asked.pop(remote)()
 
     def route(self, delivery: Delivery, now_s: float) -> tuple[Handler, ...]:
-        """The handlers that have not had this message yet."""
+        """The handlers that match a message and have not had it yet.
+
+        `now_s` is a monotonic time in seconds.
+        """
         topic, payload, retained = delivery
         handlers = self._handlers.match(topic)
         if not handlers:

@@ -107,6 +107,7 @@ async def test_each_account_reads_what_it_needs_and_no_more(broker):
     assert {user: pairs(inboxes[user]) for user in USERS} == {u: readable(u) for u in USERS}
 
 
+@pytest.mark.usefixtures("each_link")
 async def test_the_filters_that_agents_use_are_granted_and_a_refusal_is_logged(broker, caplog):
     needs = {
         "site.s1": ["control/s1/+", "site/+/handoff/s1", "site/s1/#"],
@@ -121,6 +122,7 @@ async def test_the_filters_that_agents_use_are_granted_and_a_refusal_is_logged(b
     assert len(caplog.records) == (2 if denied else 0)
 
 
+@pytest.mark.usefixtures("each_link")
 async def test_a_will_cannot_speak_for_another_site(broker):
     async with AsyncExitStack() as stack, Proxy("127.0.0.1", broker.port) as proxy:
         _, heard = await join(stack, broker.access("viewer"), ["#"])
@@ -133,6 +135,7 @@ async def test_a_will_cannot_speak_for_another_site(broker):
         assert pairs(heard) == {("site/s0/bs/status", "offline")}
 
 
+@pytest.mark.usefixtures("each_link")
 async def test_each_way_of_not_getting_in_is_named(broker, tmp_path):
     good = broker.access("site.s0")
     await check_reachable(good)

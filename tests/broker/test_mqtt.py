@@ -15,6 +15,8 @@ from enaam.broker.client.mqtt import MqttBus, check_reachable
 from enaam.lab.faults.proxy import Proxy
 from enaam.model.errors import InputError
 
+pytestmark = pytest.mark.usefixtures("each_link")
+
 
 @pytest.fixture(params=BROKERS)
 def broker(request):
