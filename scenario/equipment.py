@@ -1,7 +1,7 @@
 """The `[equipment]` table of a scenario: which driver reaches each device of each site.
 
-Its `radio`, `load`, `energy` and `server` tables hold for all sites. `[equipment.sites.ID]` adds
-to them, or replaces one by naming another driver. Each driver checks its own options.
+Its `radio`, `load`, `energy` and `server` tables apply to all sites. `[equipment.sites.ID]` adds to
+them, or replaces one by naming another driver. Each driver checks its own options.
 """
 
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ SIMULATED = "simulated"
 
 
 class DriverChoice(NamedTuple):
-    """`place` says where it was written, for a message."""
+    """The driver named for one device, and its options. `place` is the file and key, for errors."""
 
     driver: str
     options: Mapping[str, Any]
@@ -31,7 +31,10 @@ class DriverChoice(NamedTuple):
 
 @dataclass(frozen=True)
 class Equipment:
-    """One site's. Paths in options start at `folder`. Only a `live` site's are written to."""
+    """The drivers of one site's devices. A device without one is simulated.
+
+    Paths in options are relative to `folder`. Real devices are only read, unless `live` is set.
+    """
 
     drivers: Mapping[DeviceKind, DriverChoice] = field(default_factory=dict)
     live: bool = False
@@ -48,7 +51,7 @@ class Equipment:
 
 
 def load_equipment(path: Path | None, network: Network) -> dict[str, Equipment]:
-    """Every site's equipment. None is the built-in demo, which has none."""
+    """Every site's equipment, by site id. A `path` of None is the demo, which names no drivers."""
     if path is None:
         return dict.fromkeys(network.sites, Equipment())
     table = _table(read_toml(path).get("equipment", {}), path, "equipment", (*KINDS, "sites"))
@@ -62,6 +65,7 @@ def load_equipment(path: Path | None, network: Network) -> dict[str, Equipment]:
 
 
 def _table(value: Any, path: Path, key: str, known: tuple[str, ...] = ()) -> dict[str, Any]:
+    """`value`, checked to be a TOML table and, if `known` is given, to have no other keys."""
     if not isinstance(value, dict):
         raise InputError(f"{path}: {key} must be a table. Write [{key}] on a line of its own.")
     for name in value if known else ():
@@ -115,6 +119,7 @@ def _equipment(
 def _choice(
     site: Site, kind: DeviceKind, shared: Mapping[str, Any], own: Mapping[str, Any], path: Path
 ) -> DriverChoice | None:
+    """One device's driver, with the site's options over the shared ones. None if simulated."""
     if kind not in shared and kind not in own:
         return None
     key = f"equipment.sites.{site.id}.{kind}" if kind in own else f"equipment.{kind}"
@@ -132,6 +137,7 @@ def _choice(
 
 
 def _fill(value: Any, site: str) -> Any:
+    """An option's value with `{site}` replaced by the site's id."""
     if isinstance(value, list):
         return [_fill(item, site) for item in value]
     return value.replace("{site}", site) if isinstance(value, str) else value

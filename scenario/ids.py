@@ -1,4 +1,4 @@
-"""From users' names to ids that are safe in a topic, a path and a command line."""
+"""Site names: ids that are safe in a topic, a path and a command line, and tolerant look-up."""
 
 import hashlib
 import re
@@ -9,13 +9,17 @@ from enaam.protocols.topics import ID_PATTERN
 
 
 def clean_name(text: str) -> str:
-    """One line with no control character, and one spelling for each accented letter."""
+    """`text` as one line with no control characters, and with accents in Unicode form NFC."""
     spaced = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
     return unicodedata.normalize("NFC", " ".join(spaced.split()))
 
 
 def wire_id(name: str) -> str:
-    """A safe name is its own id. Any other gets a digest, so no id depends on another site."""
+    """The id that stands for a name in topics and ledgers.
+
+    A safe name is its own id. Any other gets an ASCII stem and a digest of the name, so no id
+    depends on which other sites exist.
+    """
     name = clean_name(name)
     if re.fullmatch(ID_PATTERN, name) and not name.startswith("-"):
         return name
@@ -25,7 +29,7 @@ def wire_id(name: str) -> str:
 
 
 class Names:
-    """Finds a site by its name in another file, where case and punctuation may differ."""
+    """An index that finds a site by its name in another file, whatever the case and punctuation."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self._exact = {spelling: name for name in names for spelling in (wire_id(name), name)}
@@ -34,6 +38,7 @@ class Names:
             self._loose[_loose(name)] = None if _loose(name) in self._loose else name
 
     def find(self, text: str) -> str | None:
+        """The one name that `text` stands for, or None. A trailing `(unit)` may be ignored."""
         text = clean_name(text)
         without_unit = re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", text)
         for spelling in (text, without_unit):
@@ -42,7 +47,7 @@ class Names:
         return None
 
     def find_all(self, texts: Sequence[str]) -> dict[str, int]:
-        """Where each name is among `texts`. An exact spelling wins over a loose one."""
+        """The index in `texts` of each name found. An exact spelling wins over a loose one."""
         found: dict[str, int] = {}
         for index, text in enumerate(texts):
             name = self.find(text)

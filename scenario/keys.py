@@ -40,6 +40,7 @@ def _encoding(name: str) -> str:
 
 
 def _moment(value: Any) -> datetime:
+    """A TOML date, a date and time, or ISO text as a `datetime`. A date means its midnight."""
     if isinstance(value, str):
         value = datetime.fromisoformat(value)
     if isinstance(value, date) and not isinstance(value, datetime):
@@ -50,7 +51,7 @@ def _moment(value: Any) -> datetime:
 
 
 def _bands(value: Any) -> dict[str, Any]:
-    """One number is one band. `8:00` becomes `08:00`, so that bands sort by time."""
+    """Daily bands keyed by `HH:MM`, padded so that they sort by time. One number is one band."""
     if not isinstance(value, dict):
         return {"00:00": value}
     bands = {}
@@ -77,6 +78,8 @@ DailyBands = Annotated[dict[str, Annotated[float, Field(ge=-1e9, le=1e9)]], Befo
 
 
 class Keys(BaseModel):
+    """The base of a scenario's tables: immutable, with unknown keys, NaN and infinity refused."""
+
     model_config = ConfigDict(
         frozen=True,
         extra="forbid",
@@ -87,7 +90,7 @@ class Keys(BaseModel):
 
 
 class FileKeys(Keys):
-    """What settles an ambiguous table. Left out, each is detected."""
+    """Keys that say how to read an ambiguous file. Each one that is left out is detected."""
 
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     decimal: Literal[".", ","] | None = None
@@ -95,6 +98,8 @@ class FileKeys(Keys):
 
 
 class SeriesKeys(FileKeys):
+    """Keys common to every table that names files of values over time."""
+
     file: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
     column: str | None = None
     time_column: str | None = None
@@ -106,6 +111,8 @@ class SeriesKeys(FileKeys):
 
 
 class SitesKeys(FileKeys):
+    """The `[sites]` table: the site list, how neighbours and clusters are found, and defaults."""
+
     file: str
     site_column: str | None = None
     only: Annotated[list[str], Field(min_length=1)] | None = None
@@ -118,6 +125,8 @@ class SitesKeys(FileKeys):
 
 
 class TrafficKeys(SeriesKeys):
+    """The `[traffic]` table: its files, their unit, and how much traffic fills a radio."""
+
     site_column: str | None = None
     unit: Literal["volume", "rate", "percent", "share"] | None = None
     capacity_per_hour: Positive = CAPACITY_PER_HOUR
@@ -125,6 +134,8 @@ class TrafficKeys(SeriesKeys):
 
 
 class SolarKeys(SeriesKeys):
+    """The `[solar]` table: its files, their unit, and the size and orientation of the panel."""
+
     site_column: str | None = None
     unit: Literal["kW/kWp", "W", "kW", "Wh", "kWh", "W/m2", "Wh/m2"] | None = None
     peak_kw: Positive | None = None
@@ -133,22 +144,28 @@ class SolarKeys(SeriesKeys):
 
 
 class RateKeys(SeriesKeys):
+    """The `[carbon]` table, and the base of `[prices]`: files of a value per kWh over time."""
+
     shift_days: int = Field(0, ge=-36_600, le=36_600)
 
 
 class PriceKeys(RateKeys):
+    """The `[prices]` table. `add_per_kwh` is the fees and taxes on top of each price."""
+
     unit: Literal["per_kwh", "per_mwh", "cents_per_kwh"] | None = None
     add_per_kwh: float = Field(0.0, ge=-1e9, le=1e9)
 
 
 class TariffKeys(Keys):
+    """The `[tariff]` table: the currency, and price and carbon intensity by local time of day."""
+
     currency: str = Field("EUR", pattern=r"^[^\x00-\x1f\x7f-\x9f]{1,12}$")
     price_per_kwh: DailyBands = {"00:00": 0.15, "08:00": 0.30, "20:00": 0.15}
     carbon_g_per_kwh: DailyBands | None = None
 
 
 class RadioKeys(Keys):
-    """Here and in the next two tables, a key that is left out comes from the profile."""
+    """The `[radio]` table. A key that is left out comes from `preset`, or else from the profile."""
 
     preset: Literal["macro", "rrh", "micro", "pico", "femto"] | None = None
     idle_w: Quantity | None = None
@@ -157,6 +174,8 @@ class RadioKeys(Keys):
 
 
 class ServerKeys(Keys):
+    """The `[server]` table. A key that is left out comes from the profile."""
+
     idle_w: Quantity | None = None
     vm_idle_w: Quantity | None = None
     vm_full_w: Quantity | None = None
@@ -172,6 +191,11 @@ class ServerKeys(Keys):
 
 
 class BatteryKeys(Keys):
+    """The `[battery]` table. A key that is left out comes from the profile.
+
+    `initial`, `low` and `up` are shares of the capacity.
+    """
+
     capacity_wh: Quantity | None = None
     initial: Share | None = None
     low: Share | None = None
@@ -181,6 +205,8 @@ class BatteryKeys(Keys):
 
 
 class Control(BaseModel):
+    """The `[control]` table: the settings of the controller and its policies."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     forecaster: str | None = Field(None, description="Left out, each policy picks its own")
@@ -209,6 +235,8 @@ class Control(BaseModel):
 
 
 class Settings(Keys):
+    """A whole scenario file, validated, apart from its `[equipment]` table."""
+
     version: int = Field(VERSION, ge=1)
     name: str = Field("network", min_length=1)
     timezone: Zone = "UTC"

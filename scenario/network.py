@@ -1,4 +1,4 @@
-"""The fixed facts of a network: all that a site's agents need, and light to import."""
+"""A network's sites, topology and timing: all that a site's agents need, and quick to import."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -14,7 +14,10 @@ Clusters = Mapping[str, tuple[str, ...]]
 
 @dataclass(frozen=True)
 class Network:
-    """`sites` is keyed by id, and its order is that of the columns of every trace."""
+    """The fixed facts of a network: its sites, neighbours, clusters, timing and control settings.
+
+    `sites` is keyed by id, and its order is that of the columns of every trace.
+    """
 
     name: str
     timezone: str
@@ -27,15 +30,20 @@ class Network:
 
     @cached_property
     def clusters(self) -> Clusters:
-        """Found on first use, because that loads scikit-learn and sites never ask."""
+        """The site ids of each cluster, by cluster name.
+
+        Computed on first use, because that loads scikit-learn and a site's agents never need it.
+        """
         return self.find_clusters()
 
     @cached_property
     def column(self) -> dict[str, int]:
+        """Each site's column in a trace, by site id."""
         return {site: index for index, site in enumerate(self.sites)}
 
     @cached_property
     def cluster_of(self) -> dict[str, str]:
+        """The name of each site's cluster, by site id."""
         return {site: name for name, members in self.clusters.items() for site in members}
 
     @cached_property

@@ -1,4 +1,4 @@
-"""What users are told: the facts, notices and problems of a scenario, and the words for them."""
+"""What loading a scenario tells the user, and helpers that word those messages."""
 
 import difflib
 from collections.abc import Callable, Iterable, Iterator
@@ -13,7 +13,11 @@ MAX_LISTED_PROBLEMS = 30
 
 @dataclass
 class Findings:
-    """Problems are collected, so that the user learns of all of them at once."""
+    """The messages collected while loading, so that the user sees every problem at once.
+
+    `facts` say how the input was understood, `notices` what was assumed or looks wrong, and
+    `problems` why the scenario cannot be used.
+    """
 
     facts: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
@@ -21,13 +25,14 @@ class Findings:
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
-        """Record an `InputError` and carry on after the block."""
+        """Record an `InputError` of the block as a problem, and carry on after the block."""
         try:
             yield
         except InputError as error:
             self.problems.append(str(error))
 
     def raise_problems(self) -> None:
+        """Raise one `InputError` that lists the distinct problems, if there are any."""
         problems = list(dict.fromkeys(self.problems))
         if len(problems) == 1:
             raise InputError(problems[0])
@@ -39,28 +44,29 @@ class Findings:
 
 
 def without_repeats(say: Callable[[str], None]) -> Callable[[str], None]:
-    """Pass each line on to `say` the first time only."""
+    """A function that passes each distinct line on to `say` only once."""
     return cache(say)
 
 
 def quote(text: str) -> str:
-    """A user's text for a message: short, and with no control character for the terminal."""
+    """A user's text quoted for a message: cut to 60 characters, with control characters escaped."""
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
 
 def count(number: float, noun: str) -> str:
-    """`1 site`, `1,200 sites`, `0.25 days`: a fraction keeps three digits."""
+    """A number with its noun, as in `1 site`, `1,200 sites` or `0.25 days`."""
     shown = f"{number:,.0f}" if abs(number) >= 100 else f"{number:.3g}"
     return f"{shown} {noun}{'' if shown == '1' else 's'}"
 
 
 def some(names: Iterable[str], most: int = 6) -> str:
+    """The first `most` names, quoted, and how many more there are."""
     names = list(names)
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(quote, names[:most])) + rest
 
 
 def suggest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
-    """` Did you mean ...?`, or nothing."""
+    """` Did you mean ...?` with the choice closest to `word`, or "" if none is close."""
     close = difflib.get_close_matches(word, list(choices), n=1, cutoff=cutoff)
     return f" Did you mean {quote(close[0])}?" if close else ""

@@ -1,4 +1,4 @@
-"""Everything that a run needs, validated."""
+"""`Scenario`, the result of loading: everything that a run needs, validated."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,10 +11,11 @@ from enaam.scenario.tariff import Tariff
 
 @dataclass(frozen=True)
 class Scenario:
-    """`history` ends where `run` begins. It may be empty or have gaps; `run` has none.
+    """A network with its tariff and its traces of load and solar power.
 
-    Only the plant and a clairvoyant yardstick may read `run`. `settings` holds every key with
-    its default filled in, as JSON values. `notices` says what was assumed, filled or generated.
+    `history` ends where `run` begins. It may be empty or have gaps; `run` has no gaps. The values
+    of `run` are the future, so a controller never sees them. `settings` has every key with its
+    default filled in, as JSON values. `notices` says what was assumed, filled or generated.
     """
 
     network: Network

@@ -1,4 +1,7 @@
-"""Values over time: series as files give them, and traces on the grid of steps."""
+"""Values over time: a `Series` at a file's own interval, and `Traces` on the grid of steps.
+
+Times are seconds since 1970, UTC.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,13 +14,17 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 DAY_S = 86_400.0
+# The most values in one array of rows by columns: 800 MB.
 MAX_CELLS = 100_000_000
 _BLOCK_CELLS = 1_000_000
 
 
 @dataclass(frozen=True)
 class Series:
-    """Row `i` holds for `row_s` seconds from `start_s + i * row_s`. NaN is a gap."""
+    """Evenly spaced values, of shape (rows, names). NaN is a gap.
+
+    Row `i` covers the `row_s` seconds from `start_s + i * row_s`.
+    """
 
     start_s: float
     row_s: float
@@ -26,14 +33,18 @@ class Series:
 
     @property
     def end_s(self) -> float:
+        """The time at which the last row ends."""
         return self.start_s + len(self.values) * self.row_s
 
     def has_values(self) -> list[bool]:
-        """For each column."""
+        """For each column, whether it has any value that is not NaN."""
         return [not math.isnan(top) for top in np.fmax.reduce(self.values, axis=0)]
 
     def means(self, times_s: Array, step_s: float) -> Array:
-        """Time-weighted means over the steps from `times_s`. NaN where any part is unknown."""
+        """Time-weighted means over the steps that start at `times_s`, of shape (steps, names).
+
+        A mean is NaN if any part of its step is a gap or lies outside the series.
+        """
         means = np.empty((len(times_s), len(self.names)))
         block = max(1, _BLOCK_CELLS // len(self.names))
         for at in range(0, len(times_s), block):
@@ -54,20 +65,12 @@ class Series:
         return total
 
 
-def local(time_s: float, timezone: str) -> str:
-    return datetime.fromtimestamp(time_s, ZoneInfo(timezone)).isoformat(timespec="seconds")
-
-
-def clock_s(times_s: Array, timezone: str) -> Array:
-    """What local clocks show, as seconds since their 1970."""
-    zone = ZoneInfo(timezone)
-    offsets = (datetime.fromtimestamp(time_s, zone).utcoffset() for time_s in times_s.tolist())
-    return np.add(times_s, [offset.total_seconds() if offset else 0.0 for offset in offsets])
-
-
 @dataclass(frozen=True)
 class Traces:
-    """One row per step from `start_s` on, one column per site. NaN is a gap."""
+    """Load (1 fills a radio) and solar power in W, each of shape (steps, sites). NaN is a gap.
+
+    The first step begins at `start_s`.
+    """
 
     start_s: float
     load: Array
@@ -75,3 +78,15 @@ class Traces:
 
     def __len__(self) -> int:
         return len(self.load)
+
+
+def local(time_s: float, timezone: str) -> str:
+    """A time as ISO 8601 text in `timezone`, with its UTC offset."""
+    return datetime.fromtimestamp(time_s, ZoneInfo(timezone)).isoformat(timespec="seconds")
+
+
+def clock_s(times_s: Array, timezone: str) -> Array:
+    """The times plus their UTC offsets in `timezone`, so `% DAY_S` is the local time of day."""
+    zone = ZoneInfo(timezone)
+    offsets = (datetime.fromtimestamp(time_s, zone).utcoffset() for time_s in times_s.tolist())
+    return np.add(times_s, [offset.total_seconds() if offset else 0.0 for offset in offsets])

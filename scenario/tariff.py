@@ -15,28 +15,43 @@ import numpy as np
 
 from enaam.scenario.series import DAY_S, Array, Series
 
+# The local hour by which Europe's day-ahead auction has published the next day.
+PUBLISHED_AT_H = 13
+# Stand-ins until the first value is known. They are flat, so they favour no hour.
+_UNKNOWN_PRICE, _UNKNOWN_CARBON = 0.15, 400.0
+
 
 class Rate(Protocol):
-    """A value per kWh for the steps that start at `times_s`."""
+    """A price or a carbon intensity per kWh, for the steps that start at `times_s`."""
 
     def actual(self, times_s: Array) -> Array:
-        """What is charged. For the ledger, never for a policy."""
+        """The true value in each step. For the ledger, never for a policy."""
 
     def known(self, now_s: float, times_s: Array) -> Array:
-        """What can be known or expected at `now_s`, for any time at all."""
+        """The value in each step as known or expected at `now_s`, however far off the step is."""
 
     def lowest(self, times_s: Array) -> float:
-        """The lowest value of a period with these steps. Daily bands all count, played or not."""
+        """The lowest value in these steps. Of daily bands, the lowest of the whole day."""
+
+
+@dataclass(frozen=True)
+class Tariff:
+    """The price of grid energy in `currency` and, if it is known, its carbon intensity."""
+
+    currency: str
+    price_per_kwh: Rate
+    carbon_g_per_kwh: Rate | None = None
 
 
 @dataclass(frozen=True)
 class Bands:
-    """The same values every day, each from its local `HH:MM` until the next."""
+    """A `Rate` with the same values every day, each from its local `HH:MM` until the next."""
 
     values: Mapping[str, float]
     timezone: str
 
     def actual(self, times_s: Array) -> Array:
+        """The value of the band in which each step starts."""
         zone = ZoneInfo(self.timezone)
         starts = sorted(self.values)
         minutes = [int(start[:2]) * 60 + int(start[3:]) for start in starts]
@@ -45,30 +60,20 @@ class Bands:
         return np.array([self.values[start] for start in starts], dtype=np.float64)[band - 1]
 
     def known(self, now_s: float, times_s: Array) -> Array:
+        """The actual values, since bands are known in advance."""
         return self.actual(times_s)
 
     def lowest(self, times_s: Array) -> float:
+        """The value of the lowest band, whether or not a step falls in it."""
         return min(self.values.values())
 
 
 @dataclass(frozen=True)
-class Tariff:
-    currency: str
-    price_per_kwh: Rate
-    carbon_g_per_kwh: Rate | None = None
-
-
-# The local hour by which Europe's day-ahead auction has published the next day.
-PUBLISHED_AT_H = 13
-# Stand-ins until the first value is known. They are flat, so they favour no hour.
-_UNKNOWN_PRICE, _UNKNOWN_CARBON = 0.15, 400.0
-
-
-@dataclass(frozen=True)
 class SeriesRate:
-    """A `Rate`. Where the series has no value, or none yet, the latest day that has one repeats.
+    """A `Rate` from a series. Past the last known value, the last known day repeats.
 
-    `known_until` gives, for any moment, the time up to which values are known by then.
+    `known_until` maps a time to the time up to which values are known by then. `unknown` is the
+    value used while none is known. Before the series starts, its first day repeats.
     """
 
     start_s: float
@@ -79,13 +84,16 @@ class SeriesRate:
     unknown: float
 
     def actual(self, times_s: Array) -> Array:
+        """The mean of the series over each step."""
         return self._means(times_s, len(self.values))
 
     def known(self, now_s: float, times_s: Array) -> Array:
+        """The mean over each step, from only the rows that are known at `now_s`."""
         rows = math.floor((self.known_until(now_s) - self.start_s) / self.row_s)
         return self._means(times_s, min(rows, len(self.values)))
 
     def lowest(self, times_s: Array) -> float:
+        """The lowest actual value in these steps or, with no steps, in the whole series."""
         return float(self.actual(times_s).min() if len(times_s) else self.values.min())
 
     def _means(self, times_s: Array, rows: int) -> Array:
@@ -102,15 +110,18 @@ class SeriesRate:
 
 
 def day_ahead_prices(series: Series, step_s: float, zone: tzinfo) -> SeriesRate:
+    """A rate whose next day becomes known at the hour `PUBLISHED_AT_H` in the market's `zone`."""
     published = partial(_published_until, zone)
     return SeriesRate(
-        series.start_s, series.row_s, _whole(series), step_s, published, _UNKNOWN_PRICE
+        series.start_s, series.row_s, _without_gaps(series), step_s, published, _UNKNOWN_PRICE
     )
 
 
 def measured_carbon(series: Series, step_s: float) -> SeriesRate:
-    """A value is known once its row has ended."""
-    return SeriesRate(series.start_s, series.row_s, _whole(series), step_s, float, _UNKNOWN_CARBON)
+    """A rate in g per kWh, each of whose values becomes known once its row has ended."""
+    return SeriesRate(
+        series.start_s, series.row_s, _without_gaps(series), step_s, float, _UNKNOWN_CARBON
+    )
 
 
 def _published_until(zone: tzinfo, now_s: float) -> float:
@@ -123,8 +134,11 @@ def _rows_per_day(row_s: float) -> int:
     return max(1, round(DAY_S / row_s))
 
 
-def _whole(series: Series) -> Array:
-    """A run never crosses a long gap, but a live controller may, and then needs some value."""
+def _without_gaps(series: Series) -> Array:
+    """The series' values, each gap filled from a day earlier or, on day one, from the row before.
+
+    A run never crosses a long gap, but a live controller may, and then needs some value.
+    """
     values, per_day = series.values[:, 0].copy(), _rows_per_day(series.row_s)
     for row in np.flatnonzero(np.isnan(values)):
         values[row] = values[row - per_day if row >= per_day else row - 1]

@@ -1,4 +1,4 @@
-"""Say what a scenario was understood to mean, and all that is wrong with it."""
+"""`enaam check`: report how a scenario was understood, and all that is wrong with it."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -17,7 +17,7 @@ from enaam.scenario.series import DAY_S, local
 _MAX_FILE_FACTS = 40
 
 DriverCheck = Callable[[Network, Mapping[str, Equipment]], list[str]]
-"""Returns notices about the drivers that a sound scenario names."""
+"""Returns notices about the drivers that a valid scenario names."""
 
 
 def check_scenario(path: Path | None, check_drivers: DriverCheck | None = None) -> Findings:

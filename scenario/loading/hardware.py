@@ -1,4 +1,4 @@
-"""Named sets of hardware figures, and the keys of a scenario laid over them."""
+"""A site's hardware: the presets, a scenario's overrides of them, and consistency checks."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,7 +20,10 @@ RADIOS = {
 
 
 class Hardware(NamedTuple):
-    """`Site(id, lat, lon, **hardware._asdict())` builds a site from it."""
+    """A radio, a server and a battery. The defaults are those of the `physical` profile.
+
+    `Site(id, lat, lon, **hardware._asdict())` builds a site from it.
+    """
 
     radio: Radio = Radio()
     server: Server = Server()
@@ -44,6 +47,7 @@ def paper_hardware(slot_h: float = 0.5) -> Hardware:
 
 
 def overlay(base: Hardware, radio: RadioKeys, server: ServerKeys, battery: BatteryKeys) -> Hardware:
+    """`base` overridden by every key that is set. A radio preset is applied first."""
     radio_keys, server_keys, battery_keys = (
         keys.model_dump(exclude_none=True) for keys in (radio, server, battery)
     )
@@ -57,8 +61,11 @@ def overlay(base: Hardware, radio: RadioKeys, server: ServerKeys, battery: Batte
     )
 
 
-def fitted(hardware: Hardware, place: str) -> Hardware:
-    """Check that the figures agree with each other, and leave out what has no size."""
+def checked_hardware(hardware: Hardware, place: str) -> Hardware:
+    """The hardware, checked, with `NO_SERVER` or `NO_BATTERY` for a part of size zero.
+
+    Raises an `InputError` that starts with `place` if a lower figure is above its upper one.
+    """
     radio = hardware.radio
     server = hardware.server if hardware.server.present else NO_SERVER
     battery = hardware.battery if hardware.battery.present else NO_BATTERY

@@ -1,4 +1,4 @@
-"""A scenario file in, one validated Scenario out."""
+"""The entry points that load a scenario file: whole for a run, or only its history."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +15,7 @@ from enaam.scenario.loading.sources import (
     Sources,
     load_over,
     read_sources,
-    require_whole,
+    require_no_gaps,
     solar_w_over,
     tariff_of,
 )
@@ -29,7 +29,10 @@ from enaam.scenario.tariff import Tariff
 
 
 def load_scenario(path: Path | None, days: float | None = None) -> Scenario:
-    """None is the built-in demo. `days` overrides the file's."""
+    """The scenario of a TOML file, or the built-in demo for None. `days` overrides the file's.
+
+    Raises one `InputError` that lists the problems found.
+    """
     if path is None:
         return generated_scenario(days=1 if days is None else days, name="demo")
     findings = Findings()
@@ -46,7 +49,10 @@ def load_scenario(path: Path | None, days: float | None = None) -> Scenario:
 
 
 def load_history(path: Path | None) -> tuple[Network, Tariff, Traces]:
-    """What a live controller may know. The scenario needs no traces, `start` or `days`."""
+    """The network, the tariff and the history before `start`: all that a live controller may know.
+
+    The scenario needs no traces, `start` or `days`. None is the built-in demo.
+    """
     if path is None:
         scenario = load_scenario(None)
     else:
@@ -63,11 +69,15 @@ def load_history(path: Path | None) -> tuple[Network, Tariff, Traces]:
 def build_scenario(
     path: Path, settings: Settings, findings: Findings, days: float | None = None, run: bool = True
 ) -> Scenario:
-    """The result is sound only if `findings` has no problems. Without traffic it has no rows."""
+    """Read the files that `settings` names and combine them into a scenario.
+
+    The result is valid only if `findings` has no problems afterwards. Without traffic its traces
+    have no rows. If `run` is false, only the history has rows.
+    """
     try:
         layout = read_layout(path, settings, findings)
     except InputError:
-        if settings.traffic:  # Its faults can be told even without the sites.
+        if settings.traffic:  # Its problems can be reported even without the sites.
             with findings.attempt():
                 read_traffic(path.parent, settings.traffic, settings.timezone, None, findings)
         raise
@@ -102,7 +112,10 @@ def build_scenario(
 def _with_period(
     layout: NetworkSource, traffic: Traffic, needs_days: bool, findings: Findings
 ) -> tuple[NetworkSource, float]:
-    """The start never depends on `--days`, so that every process of a run finds the same one."""
+    """The layout with its start set, and the number of days to run.
+
+    The start never depends on `--days`, so that every process of a run finds the same one.
+    """
     settings, network = layout.settings, layout.network
     about = traffic.series, traffic.label, network.timing, network.timezone
     if settings.start:
@@ -114,7 +127,7 @@ def _with_period(
 
 
 def _history_steps(network: Network, traffic: Traffic, run_steps: int) -> int:
-    """Whole slots, for a year at most, and within the limit of site-steps."""
+    """How many steps of history to keep: whole slots, a year at most, within `MAX_CELLS`."""
     timing = network.timing
     span_s = min(timing.origin_s - traffic.series.start_s, MAX_DAYS * DAY_S)
     room = (MAX_CELLS // len(network.sites) - run_steps) // timing.steps_per_slot
@@ -124,10 +137,11 @@ def _history_steps(network: Network, traffic: Traffic, run_steps: int) -> int:
 def _check_run(
     layout: NetworkSource, sources: Sources, run: Traces, times_s: Array, findings: Findings
 ) -> None:
+    """Record a problem for each series that has a gap during the run."""
     for table, source in vars(sources).items():
         if source:
             values = {"traffic": run.load, "solar": run.solar_w}.get(table)
             if values is None:
                 values = source.series.means(times_s, layout.network.timing.step_s)
             with findings.attempt():
-                require_whole(layout, table, source.label, source.series, values, times_s)
+                require_no_gaps(layout, table, source.label, source.series, values, times_s)

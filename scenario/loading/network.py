@@ -1,4 +1,4 @@
-"""A scenario's network, without its traces. Imports nothing heavy, so that a site starts fast."""
+"""Load a scenario's network without its traces. No heavy imports, so that a site starts fast."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -11,7 +11,7 @@ from enaam.model.timing import Timing
 from enaam.model.topology import Neighbours, cluster_sites, default_count, find_neighbours
 from enaam.scenario.ids import wire_id
 from enaam.scenario.keys import Settings
-from enaam.scenario.loading.hardware import Hardware, fitted, overlay, paper_hardware
+from enaam.scenario.loading.hardware import Hardware, checked_hardware, overlay, paper_hardware
 from enaam.scenario.loading.settings import read_settings, timing_of
 from enaam.scenario.loading.sites import build_site, labelled, link_sites, stated_clusters
 from enaam.scenario.network import Clusters, Network
@@ -22,9 +22,11 @@ from enaam.scenario.synthetic import demo
 
 @dataclass(frozen=True)
 class NetworkSource:
-    """A network with what reading its traces needs. `plants` names each site's solar column.
+    """A network together with the scenario file and settings that it was built from.
 
-    `file_names` holds the name by which files know each site, which need not be the one shown.
+    It has what reading the traces needs. `plants` is each site's column in the solar file, and
+    `file_names` the name by which data files know it, which need not be the one shown. Both are
+    keyed by site id.
     """
 
     path: Path
@@ -34,6 +36,7 @@ class NetworkSource:
     file_names: Mapping[str, str] = field(default_factory=dict)
 
     def sites_as_in_files(self) -> list[Site]:
+        """The sites, each with the name that data files use in place of its display name."""
         sites = self.network.sites.values()
         return [replace(site, name=self.file_names.get(site.id, site.name)) for site in sites]
 
@@ -52,7 +55,7 @@ class NetworkSource:
 
 
 def load_network(path: Path | None) -> Network:
-    """Reads only the TOML and the sites file. None is the built-in demo."""
+    """A scenario's network, from only its TOML and its site list. None is the built-in demo."""
     if path is None:
         return generated_layout(demo.SITES, demo.demo_settings()).network
     findings = Findings()
@@ -63,13 +66,14 @@ def load_network(path: Path | None) -> Network:
 
 
 def read_layout(path: Path, settings: Settings, findings: Findings) -> NetworkSource:
+    """Read the site list and build the network. Problems with single sites go into `findings`."""
     timing = timing_of(settings, path, findings)
     hardware = hardware_of(settings, timing)
     known = len(findings.problems)
     with findings.attempt():
-        fitted(hardware, str(path))
+        checked_hardware(hardware, str(path))
     if len(findings.problems) > known:
-        hardware = Hardware()  # Said once, and not again for each site.
+        hardware = Hardware()  # Report the problem once, not again for each site.
     entries = read_site_list(path.parent / settings.sites.file, settings.sites, findings)
     sites: dict[str, Site] = {}
     for entry in entries:
@@ -94,11 +98,12 @@ def read_layout(path: Path, settings: Settings, findings: Findings) -> NetworkSo
 def generated_layout(
     sites: Sequence[Site] | int, settings: Settings, seed: int = 0
 ) -> NetworkSource:
+    """The network of a generated scenario, from the given sites or that many on a grid."""
     path, findings = Path(settings.name), Findings()
     timing = timing_of(settings, path, findings)
     findings.raise_problems()
     if isinstance(sites, int):
-        hardware = fitted(hardware_of(settings, timing), settings.name)
+        hardware = checked_hardware(hardware_of(settings, timing), settings.name)
         sites = demo.grid_sites(sites, seed, **hardware._asdict())
     neighbours = find_neighbours(sites, settings.sites.range_m)
     by_id = {site.id: site for site in sites}
@@ -106,6 +111,7 @@ def generated_layout(
 
 
 def hardware_of(settings: Settings, timing: Timing) -> Hardware:
+    """The default hardware of a site: the profile's, overridden by the scenario's keys."""
     base = paper_hardware(timing.slot_h) if settings.profile == "paper" else Hardware()
     return overlay(base, settings.radio, settings.server, settings.battery)
 
@@ -126,6 +132,7 @@ def _check_cluster_keys(
 
 
 def _sigma_m(settings: Settings) -> float:
+    """The width of the Gaussian similarity between neighbours, which clustering uses."""
     return settings.sites.sigma_m or max(settings.sites.range_m, 1.0)
 
 

@@ -1,4 +1,4 @@
-"""Signs that a scenario loads, but that its result would mislead."""
+"""Plausibility checks: notices for a scenario that loads, but whose result would mislead."""
 
 import numpy as np
 
@@ -12,6 +12,7 @@ _MOST_H_FROM_NOON = 1.5
 
 
 def sanity_notices(network: Network, history: Traces, run: Traces, sources: Sources) -> list[str]:
+    """Notices on implausible loads, a run unlike its history, and a solar peak far from noon."""
     found = []
     if sources.traffic and sources.traffic.unit in ("volume", "rate"):
         if (over := float((run.load > 1).mean())) > 0.05:
@@ -29,7 +30,7 @@ def sanity_notices(network: Network, history: Traces, run: Traces, sources: Sour
 
 
 def hardware_notices(network: Network) -> list[str]:
-    """A battery that cannot feed its idle radio for an hour was probably given in kWh."""
+    """A notice if a battery cannot feed its idle radio for an hour, as when given in kWh."""
     small = [s for s in network.sites.values() if 0 < s.battery.capacity_wh < s.radio.idle_w]
     if not small:
         return []
@@ -40,7 +41,10 @@ def hardware_notices(network: Network) -> list[str]:
 
 
 def _traffic_change(network: Network, history: Traces, run: Traces) -> float:
-    """Against the same times of day, since a run may be one night. Zero if that is unknown."""
+    """The run's traffic relative to the history's: 0.1 is 10% more. Zero if that is unknown.
+
+    It compares the same times of day, since a run may be one night.
+    """
     if len(history) < len(run):
         return 0.0
     step_s = network.timing.step_s
@@ -49,12 +53,15 @@ def _traffic_change(network: Network, history: Traces, run: Traces) -> float:
     sums = np.bincount(past, np.nansum(history.load, axis=1), size)[played]
     counts = np.bincount(past, np.isfinite(history.load).sum(axis=1), size)[played]
     known = counts > 0
-    usual = float((sums[known] / counts[known]).sum())
-    return float(run.load.mean(axis=1)[known].sum()) / usual - 1 if usual else 0.0
+    expected = float((sums[known] / counts[known]).sum())
+    return float(run.load.mean(axis=1)[known].sum()) / expected - 1 if expected else 0.0
 
 
 def _hours_after_noon(network: Network, history: Traces, run: Traces) -> float:
-    """The centre of the day's output on the clock of the sun. Zero for less than a day."""
+    """Hours from solar noon to the circular mean of solar output.
+
+    Zero for less than a day of data, or for output with no clear daily peak.
+    """
     step_s, lon = network.timing.step_s, next(iter(network.sites.values())).lon
     power_w = np.nan_to_num(np.concatenate([t.solar_w.sum(axis=1) for t in (history, run)]))
     middles_s = history.start_s + (np.arange(len(power_w)) + 0.5) * step_s

@@ -22,7 +22,7 @@ FOREIGN_TABLES = ("equipment",)
 
 
 def read_toml(path: Path, findings: Findings | None = None) -> dict[str, Any]:
-    """The whole file, unvalidated."""
+    """The content of a TOML file, unvalidated."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name the scenario file, such as scenario.toml.")
     try:
@@ -35,11 +35,16 @@ def read_toml(path: Path, findings: Findings | None = None) -> dict[str, Any]:
 
 
 def read_settings(path: Path, findings: Findings) -> Settings:
-    """Wrong keys are recorded and then left at their defaults, so that checking can go on."""
+    """The validated settings of a scenario file. Wrong keys are treated as in `parse_settings`."""
     return parse_settings(read_toml(path, findings), path, findings)
 
 
 def parse_settings(toml: Mapping[str, Any], path: Path, findings: Findings) -> Settings:
+    """The validated settings of parsed TOML.
+
+    Wrong keys are recorded in `findings` and left at their defaults, so that checking can go on.
+    Raises `InputError` if no valid settings remain, or if the version is too new.
+    """
     raw = {key: _spelt_out(value) for key, value in toml.items() if key not in FOREIGN_TABLES}
     if isinstance(version := raw.get("version"), int) and version > VERSION:
         raise InputError(
@@ -65,6 +70,7 @@ def _spelt_out(value: Any, depth: int = 2) -> Any:
 
 
 def explain(model: type[BaseModel], detail: ErrorDetails) -> str:
+    """One of pydantic's validation errors as a sentence for the user."""
     parts = [str(part) for part in detail["loc"]]
     key = ".".join(parts)
     if detail["type"] == "extra_forbidden":
@@ -82,7 +88,7 @@ def explain(model: type[BaseModel], detail: ErrorDetails) -> str:
 
 
 def all_keys(model: type[BaseModel]) -> list[str]:
-    """Each key with its table, as in `radio.idle_w`."""
+    """The dotted name of every key of a model and its tables, as in `radio.idle_w`."""
     keys = []
     for name, field in model.model_fields.items():
         kinds = (field.annotation, *get_args(field.annotation))
@@ -92,6 +98,7 @@ def all_keys(model: type[BaseModel]) -> list[str]:
 
 
 def _nearest_key(model: type[BaseModel], parts: Sequence[str]) -> str:
+    """A hint for an unknown key: the table it belongs in, a similar key, or the valid keys."""
     keys, word = all_keys(model), parts[-1].lower()
     table = "".join(f"{part}." for part in parts[:-1])
     beside = {key.removeprefix(table).split(".")[0] for key in keys if key.startswith(table)}
@@ -104,7 +111,7 @@ def _nearest_key(model: type[BaseModel], parts: Sequence[str]) -> str:
 
 
 def _drop(raw: dict[str, Any], place: Sequence[int | str]) -> bool:
-    """Remove a wrong key, or the table that lacks a needed one."""
+    """Remove a wrong key, or the table that lacks a required one. True if anything was removed."""
     table = raw.get(str(place[0]))
     if len(place) > 1 and isinstance(table, dict) and place[1] in table:
         del table[place[1]]
@@ -113,7 +120,10 @@ def _drop(raw: dict[str, Any], place: Sequence[int | str]) -> bool:
 
 
 def timing_of(settings: Settings, path: Path, findings: Findings) -> Timing:
-    """Without a `start`, slots count from 1970, so that every process finds the same grid."""
+    """The grid of steps and slots that the settings define. Problems go into `findings`.
+
+    Without a `start`, slots count from 1970, so that every process finds the same grid.
+    """
     step = settings.step_minutes
     slot = settings.slot_minutes or max(30, step)
     if slot % step:

@@ -22,7 +22,7 @@ from enaam.scenario.keys import (
     ServerKeys,
     Settings,
 )
-from enaam.scenario.loading.hardware import Hardware, fitted, overlay
+from enaam.scenario.loading.hardware import Hardware, checked_hardware, overlay
 from enaam.scenario.loading.settings import explain
 from enaam.scenario.notices import Findings, quote, suggest
 from enaam.scenario.readers.site_columns import TABLES
@@ -33,6 +33,8 @@ _WORDS = ("grid", "never_sleeps", "radio_preset")
 
 
 class _Row(Keys):
+    """The validated values of one row of a site list."""
+
     lat: float = Field(ge=-90, le=90)
     lon: float = Field(ge=-180, le=180)
     pv_kwp: Quantity
@@ -45,7 +47,7 @@ class _Row(Keys):
 
 
 def build_site(entry: Entry, settings: Settings, hardware: Hardware) -> Site:
-    """`hardware` is the scenario's, which the site's own columns override."""
+    """The site of one row of the list. Its columns override `hardware`, the scenario's default."""
     if not {"lat", "lon"} <= set(entry.cells):
         raise InputError(f"{entry.place}: {quote(entry.name)} has no position. Give lat and lon.")
     traffic = settings.traffic
@@ -66,11 +68,12 @@ def build_site(entry: Entry, settings: Settings, hardware: Hardware) -> Site:
         id=wire_id(entry.name),
         name=entry.name,
         **row.model_dump(exclude=set(TABLES)),
-        **fitted(hardware, entry.place)._asdict(),
+        **checked_hardware(hardware, entry.place)._asdict(),
     )
 
 
 def _values(entry: Entry) -> dict[str, Any]:
+    """An entry's cells as input for `_Row`: numbers parsed and scaled, hardware keys nested."""
     values: dict[str, Any] = {}
     for column, cell in entry.cells.items():
         if column in _LINKS:
@@ -94,7 +97,7 @@ def _values(entry: Entry) -> dict[str, Any]:
 
 
 def labelled(entries: Sequence[Entry], sites: Mapping[str, Site]) -> dict[str, Site]:
-    """The sites under their names for display. One that is shared gets the id added."""
+    """The sites with their display names. A name that several share gets the listed name added."""
     uses, shown = Counter(entry.label or entry.name for entry in entries), dict(sites)
     for entry in entries:
         if entry.label:
@@ -107,7 +110,11 @@ def labelled(entries: Sequence[Entry], sites: Mapping[str, Site]) -> dict[str, S
 def link_sites(
     entries: Sequence[Entry], sites: Mapping[str, Site], range_m: float, findings: Findings
 ) -> Neighbours:
-    """A site with a list has no other neighbours. Two sites that both have one must agree."""
+    """Each site's neighbours, from the `neighbours` column or else from the sites within range.
+
+    A site with a list has no neighbours by range. Being neighbours is mutual, so two sites that
+    both have a list must agree.
+    """
     listed = {
         wire_id(entry.name): _listed(entry, sites, findings)
         for entry in entries
@@ -129,6 +136,7 @@ def link_sites(
 
 
 def _listed(entry: Entry, sites: Mapping[str, Site], findings: Findings) -> set[str]:
+    """The ids of the sites in an entry's `neighbours` cell. Unknown names become problems."""
     cell = entry.cells["neighbours"]
     names = [clean_name(name) for name in re.split(r"[;|]", cell) if name.strip()]
     if len(names) == 1 and wire_id(cell) not in sites:
@@ -144,7 +152,7 @@ def _listed(entry: Entry, sites: Mapping[str, Site], findings: Findings) -> set[
 
 
 def stated_clusters(entries: Sequence[Entry], findings: Findings) -> dict[str, tuple[str, ...]]:
-    """The clusters of the `cluster` column. Empty if there is none."""
+    """The site ids of each cluster in the `cluster` column. Empty if there is no such column."""
     members: defaultdict[str, list[str]] = defaultdict(list)
     for entry in entries:
         if "cluster" in entry.cells:

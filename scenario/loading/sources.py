@@ -1,4 +1,4 @@
-"""Read every series that a scenario names, and lay each over a grid of steps."""
+"""Read every series that a scenario names, and resample each onto the grid of steps."""
 
 from dataclasses import dataclass, replace
 
@@ -19,7 +19,7 @@ from enaam.scenario.tariff import Bands, Rate, Tariff, day_ahead_prices, measure
 
 @dataclass
 class Sources:
-    """A series is None if the scenario has no such table, or its file has a problem."""
+    """The series that a scenario names. One is None if its table is absent or could not be read."""
 
     traffic: Traffic | None = None
     solar: Solar | None = None
@@ -28,6 +28,7 @@ class Sources:
 
 
 def read_sources(layout: NetworkSource, findings: Findings) -> Sources:
+    """Read the traffic, solar, price and carbon files. A problem in one stops no other."""
     settings, sources = layout.settings, Sources()
     folder, zone, sites = layout.path.parent, settings.timezone, layout.sites_as_in_files()
     if settings.traffic:
@@ -45,6 +46,7 @@ def read_sources(layout: NetworkSource, findings: Findings) -> Sources:
 
 
 def tariff_of(layout: NetworkSource, sources: Sources, findings: Findings) -> Tariff:
+    """The tariff: from the price and carbon files where they are given, or else from `[tariff]`."""
     keys, zone = layout.settings.tariff, layout.settings.timezone
     step_s, currency = layout.network.timing.step_s, keys.currency
     price: Rate = Bands(keys.price_per_kwh, zone)
@@ -70,6 +72,7 @@ def tariff_of(layout: NetworkSource, sources: Sources, findings: Findings) -> Ta
 
 
 def load_over(layout: NetworkSource, traffic: Traffic, times_s: Array) -> Array:
+    """Load (1 fills a radio) in the steps that start at `times_s`, of shape (steps, sites)."""
     sites = layout.network.sites.values()
     load = traffic.series.means(times_s, layout.network.timing.step_s)
     load *= [traffic.load_per_value(site.capacity_per_hour) for site in sites]
@@ -79,6 +82,10 @@ def load_over(layout: NetworkSource, traffic: Traffic, times_s: Array) -> Array:
 def solar_w_over(
     layout: NetworkSource, solar: Solar | None, times_s: Array, findings: Findings
 ) -> Array:
+    """Solar power in W in the steps that start at `times_s`, of shape (steps, sites).
+
+    Steps outside the series take the same dates of another year. With no series it is zero.
+    """
     sites = list(layout.network.sites.values())
     if solar is None:
         if not layout.settings.solar and any(site.pv_kwp for site in sites):
@@ -95,6 +102,7 @@ def solar_w_over(
 
 
 def _solar_columns(layout: NetworkSource, solar: Solar) -> list[int]:
+    """For each site, the column of the solar series that its panel follows."""
     sites, names = layout.sites_as_in_files(), solar.series.names
     if names == ("",):
         return [0] * len(sites)
@@ -109,10 +117,10 @@ def _solar_columns(layout: NetworkSource, solar: Solar) -> list[int]:
     return [column.get(name, 0) for name in wanted]
 
 
-def require_whole(
+def require_no_gaps(
     layout: NetworkSource, table: str, label: str, series: Series, values: Array, times_s: Array
 ) -> None:
-    """A run has no gaps: say where the first one is, and what would avoid it."""
+    """Raise an `InputError` if the run's `values` have a gap, naming the first and a remedy."""
     if not len(missing := np.argwhere(np.isnan(values))):
         return
     network, (step, column) = layout.network, missing[0]
@@ -137,7 +145,10 @@ def require_whole(
 
 
 def shift_days(series: Series, times_s: Array) -> int | None:
-    """Whole weeks that move a series over these steps, as near to the same season as can be."""
+    """The days by which to move a series so that it covers `times_s`, or None if no shift does.
+
+    The shift is whole weeks, which keeps weekdays, and stays as near to the same season as it can.
+    """
     week_s = 7 * DAY_S
     least = int(np.ceil((times_s[-1] + series.row_s - series.end_s) / week_s))
     shifts = range(7 * least, 7 * int((times_s[0] - series.start_s) // week_s) + 1, 7)

@@ -1,1 +1,1 @@
-"""Readers for the files that users bring."""
+"""Readers for users' files: site lists, traffic, solar data, prices and carbon intensity."""

@@ -1,4 +1,7 @@
-"""Tell a file that was given for the wrong series, before advice on its units misleads."""
+"""Detect a file given for the wrong series, such as prices for solar, from its headings.
+
+Otherwise the user would get misleading advice about its units.
+"""
 
 import re
 
@@ -7,7 +10,7 @@ from enaam.scenario.notices import quote
 from enaam.scenario.readers.tables.cells import words
 from enaam.scenario.readers.tables.shape import TableShape
 
-# For each table: what it holds, and the headings that can hardly be anything else.
+# For each table: what it contains, and the headings that can hardly be anything else.
 _KINDS = {
     "carbon": ("carbon intensity", r"carbon intensity|co2\w* (per )?kwh"),
     "prices": ("prices", r"price|preis|prezzo|prix|precio|(eur|gbp|usd) (per )?[mk]wh"),
@@ -17,7 +20,10 @@ _MAY_BE_ANY = r"\b[mk]?wh?\b|intensity|co2"
 
 
 def refuse_other_kind(shape: TableShape, table: str) -> None:
-    """A file passes if any of its columns may be what `table` needs."""
+    """Raise an `InputError` if the headings show another kind of data than `table` needs.
+
+    A file passes if any of its columns may be of the right kind.
+    """
     others = []
     for heading in (shape.header[column] for column in shape.value_columns()):
         text = " ".join(words(heading))

@@ -1,4 +1,4 @@
-"""From sunlight to the output of a panel, through pvlib."""
+"""From irradiance to the output of a panel, through pvlib."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ POWER_PER_KELVIN = -0.0047
 
 @dataclass(frozen=True)
 class Panel:
-    """`azimuth_deg` runs clockwise from north."""
+    """A panel's position and orientation. `azimuth_deg` runs clockwise from north."""
 
     lat: float
     lon: float
@@ -25,14 +25,17 @@ class Panel:
     def at(
         cls, lat: float, lon: float, tilt_deg: float | None = None, azimuth_deg: float | None = None
     ) -> "Panel":
-        """By default it faces the equator, tilted by its latitude and by 35 degrees at most."""
+        """A panel that by default faces the equator, tilted by its latitude up to 35 degrees."""
         tilt_deg = min(round(abs(lat)), 35) if tilt_deg is None else tilt_deg
         facing_deg = 180 if lat >= 0 else 0
         return cls(lat, lon, tilt_deg, facing_deg if azimuth_deg is None else azimuth_deg)
 
 
 def on_panel_w_m2(panel: Panel, times_s: Array, weather: Mapping[str, Array]) -> Array:
-    """Hay-Davies transposition. Without `dni` and `dhi`, the Erbs model splits `ghi`."""
+    """Irradiance on the panel's plane in W/m2 at `times_s`, by the Hay-Davies model.
+
+    `weather` has `ghi` in W/m2. Unless it also has `dni` and `dhi`, the Erbs model derives them.
+    """
     import pandas as pd
     from pvlib import irradiance, solarposition
 
@@ -56,7 +59,11 @@ def on_panel_w_m2(panel: Panel, times_s: Array, weather: Mapping[str, Array]) ->
 
 
 def kw_per_kwp(on_panel: Array, weather: Mapping[str, Array]) -> Array:
-    """PVWatts output at the Faiman cell temperature. Air is 20 C and wind 1 m/s unless given."""
+    """Output in kW per kWp, after system losses, for irradiance on the panel in W/m2.
+
+    It is the PVWatts model at the Faiman cell temperature. Air is 20 C and wind 1 m/s, unless
+    `weather` has `air_c` and `wind_m_s`.
+    """
     from pvlib import pvsystem, temperature
 
     air_c = np.nan_to_num(weather.get("air_c", np.nan), nan=20.0)

@@ -1,4 +1,7 @@
-"""3GPP performance files, in the dialects of TS 32.435 and TS 28.532. Light to import."""
+"""Read a 3GPP performance management (PM) file: the XML of TS 32.435 or TS 28.532.
+
+It imports nothing heavy, so that a site's process can use it.
+"""
 
 import math
 import re
@@ -23,8 +26,8 @@ _DURATION = re.compile(r"P(?:(\d{1,9})D)?(?:T(?:(\d{1,9})H)?(?:(\d{1,9})M)?(?:(\
 class PmReading:
     """One counter of one cell, over the `period_s` seconds that end at `end_s`.
 
-    `cell` is the measured object's distinguished name, and `element` that of its node.
-    `suspect` is the node's own word that the value is not reliable.
+    `cell` is the measured object's distinguished name, and `element` that of its node. `suspect` is
+    the node's own flag for an unreliable value.
     """
 
     element: str
@@ -37,7 +40,7 @@ class PmReading:
 
 @dataclass(frozen=True, slots=True)
 class PmFile:
-    """`counters` names all that the file holds, for a message when `readings` is empty."""
+    """A file's readings of one counter, and the names of all its counters, for error messages."""
 
     readings: tuple[PmReading, ...]
     counters: tuple[str, ...]
@@ -86,7 +89,7 @@ def _refuse_doctype(*_: object) -> None:
 
 @dataclass
 class _Collector:
-    """Keeps one counter's values as the elements stream by, and builds no tree."""
+    """Expat handlers that collect one counter's values as elements stream by, with no tree."""
 
     counter: str
     zone: tzinfo
@@ -101,6 +104,7 @@ class _Collector:
     suspect: bool = False
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
+        """Handle an opening tag: note the node and the period, or reset for a new measurement."""
         tag = tag.rpartition(":")[2]
         if not self.open_elements and tag not in _ROOTS:
             raise ValueError(f"the root element is {quote(tag)}, not {' or '.join(_ROOTS)}")
@@ -118,6 +122,7 @@ class _Collector:
             self.value, self.suspect = "", False
 
     def end(self, tag: str) -> None:
+        """Handle a closing tag: note the counter's position or value, or finish a reading."""
         tag, attributes = tag.rpartition(":")[2], self.open_elements.pop()
         text = "".join(self.text).strip()
         self.text.clear()

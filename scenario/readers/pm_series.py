@@ -21,7 +21,10 @@ _TABLE_KEYS |= {"stamps", "repeats"}
 
 
 def read_pm_files(paths: Sequence[Path], source: Source, names: Names | None) -> Series:
-    """A site is a cell that the sites file names, or else the mean of a node's cells."""
+    """One counter of many files as a series with a column for each site, without suspect values.
+
+    A site is a cell that the site list names, or else the mean of a node's cells.
+    """
     if unused := sorted(source.keys.model_fields_set & _TABLE_KEYS):
         raise InputError(
             f"{paths[0]} is no table, so traffic.{unused[0]} has no effect. Remove it."
@@ -70,6 +73,7 @@ def read_pm_files(paths: Sequence[Path], source: Source, names: Names | None) ->
 
 
 def _pm_site(element: str, cell: str, names: Names | None) -> str:
+    """The site of a reading: its cell or its node if `names` has it, else the node's short name."""
     node = re.search(r"ManagedElement=([^,]+)", f"{element},{cell}")
     short = node[1] if node else element or cell
     return next((name for name in (cell, element) if names and names.find(name)), short)

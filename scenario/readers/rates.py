@@ -36,7 +36,11 @@ _SIGNS = {"\u20ac": "EUR", "\u00a3": "GBP"}
 
 @dataclass(frozen=True)
 class Rates:
-    """One column, per kWh. `zone` is the market's, and `currency` what the header names."""
+    """A one-column series of prices per kWh, or of carbon intensity in g per kWh.
+
+    `label` names the files, `zone` is the market's time zone, and `currency` is the one that the
+    header names, if any.
+    """
 
     series: Series
     label: str
@@ -47,6 +51,7 @@ class Rates:
 def read_rates(
     folder: Path, table: str, keys: RateKeys, timezone: str, findings: Findings
 ) -> Rates:
+    """Read the files of the table `prices` or `carbon`, convert to per kWh and fill short gaps."""
     paths = find_files(folder, keys.file)
     source, label = Source(table, keys, ZoneInfo(timezone), findings), label_of(paths)
     parts = []
@@ -68,7 +73,7 @@ def read_rates(
         parts.append((path, replace(series, names=(table,), values=values)))
     series = merge(parts, source)
     findings.facts.append(f"{label}: {span(series, timezone)}")
-    # An hourly price holds for its quarter hours, so many short gaps are no fault here.
+    # An hourly price also applies to its quarter hours, so many short gaps are normal here.
     series = fill_gaps(series, label, source, strict=False)
     if keys.shift_days:
         series = replace(series, start_s=series.start_s + keys.shift_days * DAY_S)

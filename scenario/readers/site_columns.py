@@ -36,7 +36,10 @@ _CHOICES = {
 
 
 def setting_of(heading: str, cells: Iterable[str]) -> tuple[str, float] | None:
-    """One of `COLUMNS`, and the factor to its unit. `cells` are the first under the heading."""
+    """The one of `COLUMNS` that a heading stands for and the factor to its unit, or None.
+
+    `cells` are the first cells under the heading, which settle an ambiguous one.
+    """
     *stem, unit = words(heading) or [""]
     for column, rule in _AMOUNTS.items():
         scale = _SCALES[column.rpartition("_")[2]].get(unit)
@@ -51,6 +54,7 @@ def setting_of(heading: str, cells: Iterable[str]) -> tuple[str, float] | None:
 
 
 def unused_notice(file: str, headings: list[str]) -> str:
+    """The notice that names a file's unused columns, with hints for those that are near misses."""
     verb = "column {} is" if len(headings) == 1 else "columns {} are"
     hints = "".join(dict.fromkeys(map(_hint, headings)))
     return f"{file}: {verb.format(', '.join(map(quote, headings)))} not used.{hints}"

@@ -36,10 +36,11 @@ _LABEL_HEADERS = (
 
 @dataclass(frozen=True)
 class Entry:
-    """One site as its file has it. `cells` holds `lat`, `lon` and the settings given.
+    """One row of a site list, still as text. `cells` has `lat`, `lon` and the settings given.
 
-    Other files know it by `name`. `label` is a name for display, if the list has one as well.
-    `scales` takes each column's numbers to the unit of its setting.
+    `place` is its file and line, for messages. Other files know the site by `name`. `label` is a
+    name for display, if the list has one as well. `numbers` parses the cells, and `scales` converts
+    each column's numbers to the unit of its setting.
     """
 
     place: str
@@ -51,13 +52,13 @@ class Entry:
 
 
 def scan_site_list(path: Path, keys: SitesKeys, findings: Findings) -> Iterator[Entry]:
-    """Every row, however many there are."""
+    """Stream every row of a site list, with no `only` filter, limit or check for repeats."""
     table, unit = _open(path, keys, findings)
     return _entries(table, keys, unit, findings)
 
 
 def column_naming(path: Path, keys: SitesKeys, names: Names) -> str | None:
-    """The heading of the column that holds the most of `names`, if any holds one."""
+    """The heading of the column that contains the most of `names`, or None if none has any."""
     table, _ = _open(path, keys, Findings())
     line, header = _header(table)
     taken = _columns(table, line, header, [], Findings())[0].values()
@@ -78,6 +79,7 @@ def _open(path: Path, keys: SitesKeys, findings: Findings) -> tuple[Table, str]:
 
 
 def read_site_list(path: Path, keys: SitesKeys, findings: Findings) -> list[Entry]:
+    """One entry for each site to use: those in `keys.only` if it is set, and without repeats."""
     wanted = {clean_name(name) for name in keys.only or ()}
     entries: dict[str, Entry] = {}
     repeated = []
@@ -139,11 +141,12 @@ def _entries(table: Table, keys: SitesKeys, unit: str, findings: Findings) -> It
 
 
 def _is_given(column: str, cell: str) -> bool:
-    """`none` is an answer for neighbours."""
+    """Whether a cell has a value. Under `neighbours`, `none` is a value and not a missing one."""
     return bool(cell) if column == "neighbours" else not is_missing(cell)
 
 
 def _header(table: Table) -> tuple[int, list[str]]:
+    """The line number and the cells of the first row that names a latitude and a longitude."""
     for line, cells in table.head:
         if find_column(cells, _LAT) is not None and find_column(cells, _LON_ALL) is not None:
             return line, cells
@@ -157,6 +160,7 @@ def _header(table: Table) -> tuple[int, list[str]]:
 
 
 def _naming_columns(table: Table, header: list[str], stated: str | None) -> list[int]:
+    """The columns whose cells, joined, name a site: one column, or five for OpenCelliD."""
     if stated:
         return [table.named_column(header, stated, "sites.site_column")]
     keys = [key(cell) for cell in header]
@@ -174,7 +178,7 @@ def _naming_columns(table: Table, header: list[str], stated: str | None) -> list
 def _columns(
     table: Table, header_line: int, header: list[str], naming: list[int], findings: Findings
 ) -> tuple[dict[str, int], dict[str, float]]:
-    """Where each setting is, and the factor to its unit."""
+    """The column of each setting, and the factor to its unit."""
     columns = {"lat": find_column(header, _LAT) or 0, "lon": find_column(header, _LON_ALL) or 0}
     scales = {}
     rows = [cells for line, cells in table.head if line > header_line]
@@ -192,7 +196,7 @@ def _columns(
 
 
 def _unused(header: list[str], used: list[int]) -> dict[int, str]:
-    """The standard columns of OpenCelliD are nothing that a user meant as a setting."""
+    """The headings of the unused columns, by index, apart from OpenCelliD's standard ones."""
     is_opencellid = set(_OPENCELLID_NAME) <= set(map(key, header))
     quiet = {"", *_OPENCELLID.split(","), "averagesignal"} if is_opencellid else {""}
     return {i: h.strip() for i, h in enumerate(header) if i not in used and key(h) not in quiet}
@@ -210,6 +214,7 @@ def _geojson_table(path: Path, keys: SitesKeys, findings: Findings) -> Table:
 
 
 def _record(feature: Any, place: str) -> dict[str, str]:
+    """A GeoJSON feature's properties and position, as cells of text."""
     try:
         geometry = feature["geometry"]
         points = [geometry["coordinates"]]

@@ -1,4 +1,4 @@
-"""Solar files, as power, energy or irradiance, in kW for each kWp."""
+"""Read solar files of power, energy or irradiance, and convert them to kW per kWp."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -58,7 +58,10 @@ _UNIT_WORDS = (
 
 @dataclass(frozen=True)
 class Solar:
-    """kW per kWp, in one column for all sites or in one for each plant."""
+    """Solar output in kW per kWp, in one unnamed column for all sites or one for each PV plant.
+
+    `label` names the files, for messages. `typical` marks a typical year rather than real dates.
+    """
 
     series: Series
     label: str
@@ -67,6 +70,8 @@ class Solar:
 
 @dataclass(frozen=True)
 class _Task:
+    """The arguments of `read_solar` that its helpers share."""
+
     keys: SolarKeys
     sites: Sequence[Site]
     plants: Mapping[str, str]
@@ -82,7 +87,10 @@ def read_solar(
     plants: Mapping[str, str],
     findings: Findings,
 ) -> Solar:
-    """`plants` holds the `solar` column of the sites file, by site id."""
+    """Read the files of `[solar]` into one series in kW per kWp, and fill its short gaps.
+
+    `plants` is the `solar` column of the site list, by site id.
+    """
     paths, task = find_files(folder, keys.file), _Task(keys, sites, plants, zone, findings)
     files = [(path, *_read_file(path, task)) for path in paths]
     source, label = Source("solar", keys, ZoneInfo(zone), findings), label_of(paths)
@@ -172,6 +180,7 @@ def _read_values(shape: TableShape, origin: Origin, task: _Task) -> tuple[TableV
 
 
 def _outputs(shape: TableShape) -> list[int]:
+    """The columns whose headings suggest a panel's output."""
     if (column := find_column(shape.header, ["acsystemoutput"])) is not None:
         return [column]
     columns = (
@@ -198,6 +207,7 @@ def _unit(header: str, origin: Origin, is_weather: bool) -> str:
 
 
 def _zone(origin: Origin, task: _Task) -> tzinfo:
+    """The zone of stamps that show none: the file's own offset, or else the scenario's zone."""
     zone, offset_h = ZoneInfo(task.timezone), origin.offset_h
     if origin.kind == "PVWatts":  # It keeps standard time, and does not say of which zone.
         winter = min(
@@ -218,6 +228,7 @@ def _hours_west(origin: Origin, task: _Task) -> int:
 
 
 def _moved(series: Series, origin: Origin, path: Path, task: _Task) -> Series:
+    """The series shifted by whole hours, so that a distant place's noon becomes the sites'."""
     hours = _hours_west(origin, task)
     if hours or (origin.lat is not None and abs(origin.lat - task.sites[0].lat) > _FAR_DEG):
         task.findings.notices.append(
@@ -230,6 +241,7 @@ def _moved(series: Series, origin: Origin, path: Path, task: _Task) -> Series:
 def _from_irradiance(
     weather: Mapping[str, Array], times_s: Array, origin: Origin, path: Path, task: _Task
 ) -> Array:
+    """Output in kW per kWp, from irradiance on the panel or else on level ground."""
     note = f"{path.name}: irradiance became power with {SYSTEM_LOSS:.0%} losses"
     if "poa" in weather:
         on_panel = weather["poa"]
@@ -246,7 +258,11 @@ def _from_irradiance(
 
 
 def _per_kwp(series: Series, unit: str, label: str, task: _Task) -> Series:
-    """A column that is named for a site is that site's own output, whatever its panel."""
+    """The series in kW per kWp, from one in `unit`.
+
+    A column in kW is divided by `solar.peak_kw`, else by the `pv_kwp` of the site that it is named
+    for, else by its highest value.
+    """
     highest = np.fmax.reduce(series.values, axis=0)
     if unit == "kW/kWp":
         if task.keys.peak_kw:

@@ -1,4 +1,7 @@
-"""Traffic exports: wide and long tables, Telecom Italia's files, and 3GPP performance files."""
+"""Traffic exports: wide and long tables, Telecom Italia's files, and 3GPP performance files.
+
+A wide table has a column for each site. A long one has a row for each site and time.
+"""
 
 import re
 from collections import Counter
@@ -44,13 +47,18 @@ _UNITS = {
 
 @dataclass(frozen=True)
 class Traffic:
-    """`label` names the files, for messages."""
+    """A traffic series with a column for each site, still in the files' own `unit`.
+
+    `unit` is `volume` (per row), `rate`, `percent` or `share`. `label` names the files, for
+    messages.
+    """
 
     series: Series
     unit: str
     label: str
 
     def load_per_value(self, capacity_per_hour: float) -> float:
+        """The factor from the series' values to load, for a radio of this capacity."""
         if self.unit == "volume":
             return 3600 / self.series.row_s / capacity_per_hour
         return {"rate": 1 / capacity_per_hour, "percent": 0.01, "share": 1.0}[self.unit]
@@ -59,7 +67,10 @@ class Traffic:
 def read_traffic(
     folder: Path, keys: TrafficKeys, timezone: str, sites: Sequence[str] | None, findings: Findings
 ) -> Traffic:
-    """One column for each of `sites`, in their order. None asks for all that the files hold."""
+    """Read the files of `[traffic]` into one series, and fill its short gaps.
+
+    It has a column for each of `sites`, in their order, or with None for every site in the files.
+    """
     paths = find_files(folder, keys.file)
     source, label = Source("traffic", keys, ZoneInfo(timezone), findings), label_of(paths)
     names = None if sites is None else Names(sites)
@@ -127,7 +138,11 @@ def _read_table(
 def find_site_column(
     shape: TableShape, stated: str | None, names: Names | None, known: Sequence[str]
 ) -> int | None:
-    """The column that names each row's site, if the table is a long one."""
+    """The column that names each row's site in a long table, or None for a wide table.
+
+    `stated` is the user's choice, and `known` lists the keys of headings that such a column often
+    has.
+    """
     if stated:
         return shape.table.named_column(shape.header, stated, "site_column")
     if len(shape.header) > 200:
@@ -146,6 +161,7 @@ def find_site_column(
 
 
 def wide_columns(shape: TableShape, names: Names | None) -> list[int]:
+    """The columns of a wide table headed by one of `names`, or with None all numeric ones."""
     header = ["" if i in shape.taken else clean_name(name) for i, name in enumerate(shape.header)]
     columns = sorted(names.find_all(header).values()) if names else shape.value_columns()
     counts = Counter(header)
@@ -165,6 +181,7 @@ def _value_column(shape: TableShape, stated: str | None, others: Sequence[int | 
 
 
 def _hint(header: str) -> str:
+    """The unit that a heading suggests, or `load` if it says only that the values are loads."""
     text = header.lower().replace("_", " ")
     if re.search(r"%|\b(percent|pct)|prbtot", text):
         return "percent"
@@ -174,7 +191,7 @@ def _hint(header: str) -> str:
 
 
 def _unit(hint: str, series: Series) -> str:
-    """A column that is merely called load shows its unit by its range."""
+    """The unit for a hint. That of a column merely called load is inferred from its range."""
     if hint != "load":
         return hint
     peak = np.nanmax(series.values)

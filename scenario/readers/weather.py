@@ -1,4 +1,4 @@
-"""What PVGIS, EnergyPlus, NSRDB, PVWatts and TMY3 files say of themselves."""
+"""Recognise PVGIS, EnergyPlus (EPW), NSRDB, PVWatts and TMY3 files, and read their metadata."""
 
 import re
 from dataclasses import dataclass, replace
@@ -20,10 +20,10 @@ _EPW_FIELDS |= {"wind_speed": (21, 999)}
 
 @dataclass(frozen=True)
 class Origin:
-    """`offset_h` is the file's clock against UTC, and None if it does not say.
+    """A solar file's metadata: its format, location, clock and plant size. None is not stated.
 
-    `instant_s` is how long after its stamp a row's sunlight was observed. It is None where a row
-    is a mean over its interval.
+    `offset_h` is how far the file's clock is ahead of UTC. `instant_s` is how long after its stamp
+    a row's irradiance was observed, and None where a row is a mean over its interval.
     """
 
     kind: str = "table"
@@ -35,6 +35,7 @@ class Origin:
 
 
 def open_solar(path: Path, keys: SolarKeys, findings: Findings) -> tuple[TableShape, Origin]:
+    """Open a solar file of any supported format, and return its table's shape and its metadata."""
     if first_character(path) == "{":
         table = _pvgis_json(path, keys, findings)
     else:
@@ -72,12 +73,13 @@ def _number(cell: str) -> float | None:
 
 
 def _stated(lines: list[str], label: str) -> float | None:
+    """The number on the first line that matches the pattern `label`, as in `Label (unit): 4.5`."""
     found = (re.match(rf"\s*{label}.*\):?\s*(-?\d+(?:[., ]\d+)?)\s*$", line) for line in lines)
     return next((_number(match[1].replace(" ", ".")) for match in found if match), None)
 
 
 def _pvgis_json(path: Path, keys: SolarKeys, findings: Findings) -> Table:
-    """The same rows as PVGIS writes into its CSV."""
+    """A PVGIS JSON file as a table, with the same rows as PVGIS writes into its CSV."""
     document: Any = read_json(path, keys.encoding, findings)
     try:
         inputs, outputs = document["inputs"], document["outputs"]
@@ -100,7 +102,10 @@ def _pvgis_json(path: Path, keys: SolarKeys, findings: Findings) -> Table:
 
 
 def _epw(table: Table) -> tuple[TableShape, Origin]:
-    """Hours run from 1 to 24 and name the end of their interval, in standard time."""
+    """An EPW file as a plain table of times and weather, and its metadata.
+
+    EPW's hours run from 1 to 24 and name the end of their interval, in standard time.
+    """
     lat, lon, offset_h = map(_number, table.head[0][1][6:9])
     origin = Origin("EPW", lat, lon, offset_h)
     comments = [" ".join(cells[1:]).lower() for _, cells in table.head[:8]]

@@ -1,4 +1,4 @@
-"""Lay sunshine from another year, or from a typical one, over a run."""
+"""Map solar data from another year, or from a typical one, onto the dates of a run."""
 
 from datetime import UTC, datetime
 
@@ -11,9 +11,9 @@ TYPICAL_YEAR = 2001
 
 
 def in_year(times_s: Array, year: int, offset_s: float = 0.0) -> Array:
-    """The same date and time of day in `year`, on a clock `offset_s` ahead of UTC.
+    """The times moved to the same date and time of day in `year`, at `offset_s` ahead of UTC.
 
-    The sun ignores summer time, so the clock is a fixed one. A missing 29 February is the 28th.
+    The offset is fixed because the sun ignores summer time. A missing 29 February is the 28th.
     """
     days, within_s = np.divmod(times_s + offset_s, DAY_S)
     dates = days.astype(np.int64).astype("datetime64[D]")
@@ -25,9 +25,10 @@ def in_year(times_s: Array, year: int, offset_s: float = 0.0) -> Array:
 
 
 def means_in_any_year(series: Series, times_s: Array, step_s: float) -> tuple[Array, list[int]]:
-    """Means over steps. Those outside the series take the same date of a year that it has.
+    """The means of `Series.means`, and the other years that were used for them.
 
-    Also gives the years that stood in. A gap inside the series stays a gap.
+    A step outside the series takes the same date of the latest year that has it. A gap inside the
+    series stays a gap.
     """
     means = series.means(times_s, step_s)
     wanted = (times_s < series.start_s) | (times_s + step_s > series.end_s)

@@ -36,29 +36,34 @@ from enaam.scenario.synthetic import demo
 from enaam.scenario.synthetic.generate import generated_scenario
 from enaam.scenario.synthetic.write import toml_value, write_tables
 
+MAX_RANGE_M = 2000
+BUSY_LOAD = 0.8
+
 
 @dataclass
 class Draft:
-    """The keys of a scenario in the making, and the reason for each that is a guess."""
+    """The keys of a scenario that is being written, and the reason for each that is a guess."""
 
     path: Path
     keys: dict[str, Any]
     assumed: dict[str, str] = field(default_factory=dict)
 
     def assume(self, name: str, value: Any, reason: str) -> None:
-        """What the user gave stays."""
+        """Set the dotted key `name` and record why, unless it is already set or `value` is None."""
         table, _, key = name.rpartition(".")
         keys = self.keys.setdefault(table, {}) if table else self.keys
         if value is not None and key not in keys:
             keys[key], self.assumed[name] = value, reason
 
     def settings(self) -> Settings:
+        """The keys so far, validated. Raises `InputError` if any is wrong."""
         findings = Findings()
         settings = parse_settings(self.keys, self.path, findings)
         findings.raise_problems()
         return settings
 
     def lines(self) -> list[str]:
+        """A line for the user on each guess: the key, its value if short, and the reason."""
         lines = []
         for name, reason in self.assumed.items():
             table, _, key = name.rpartition(".")
@@ -68,6 +73,11 @@ class Draft:
 
 
 def complete(draft: Draft, is_starter: bool) -> None:
+    """Fill in the keys that the user did not give, and check that the scenario loads.
+
+    A starter gets generated example files beside `draft.path`. Otherwise the keys are guessed from
+    the user's files.
+    """
     if is_starter:
         _starter(draft)
     else:
@@ -128,6 +138,7 @@ def _first_site(draft: Draft) -> Site:
 
 
 def _solar_place(draft: Draft) -> Site | None:
+    """The location that the first solar file states, if it does."""
     if keys := draft.settings().solar:
         origin = open_solar(find_files(Path(), keys.file)[0], keys, Findings())[1]
         if origin.lat is not None and origin.lon is not None:
@@ -136,7 +147,7 @@ def _solar_place(draft: Draft) -> Site | None:
 
 
 def _traffic(draft: Draft) -> Traffic | None:
-    """All sites of the files. Gaps are judged later, for the sites that stay."""
+    """The traffic of all sites in the files. Gaps are judged later, for the sites that stay."""
     settings, findings = draft.settings(), Findings()
     with findings.attempt():
         if keys := settings.traffic:
@@ -148,6 +159,7 @@ def _traffic(draft: Draft) -> Traffic | None:
 
 
 def _invent_sites(draft: Draft, names: Sequence[str], place: Site | None) -> None:
+    """Write a site list with made-up positions on a grid, at `place` or at the time zone's city."""
     cities = (city for city in zone_cities() if city.id == draft.keys["timezone"])
     place = place or next(cities, Site("", 0.0, 0.0))
     text = io.StringIO()
@@ -210,6 +222,7 @@ def _guess_from_traffic(draft: Draft, traffic: Traffic, sites: Sequence[Site]) -
 
 
 def _shift_rates(draft: Draft) -> None:
+    """Set `shift_days` for a price or carbon file that does not cover the run."""
     settings = draft.settings()
     timing, zone = timing_of(settings, draft.path, Findings()), settings.timezone
     steps = count_steps(timing, settings.days or 1, zone, 1)
@@ -220,10 +233,6 @@ def _shift_rates(draft: Draft) -> None:
             if np.isnan(series.means(times_s, timing.step_s)).any():
                 reason = "the file lacks the run's dates, so its nearest season stands in."
                 draft.assume(f"{table}.shift_days", shift_days(series, times_s), reason)
-
-
-MAX_RANGE_M = 2000
-BUSY_LOAD = 0.8
 
 
 def zone_cities(name: str = "zone.tab") -> list[Site]:
@@ -238,7 +247,11 @@ def _degrees(whole: str, minutes: str) -> float:
 
 
 def nearest_zone(site: Site) -> str:
-    """A main zone wins over a minor one, such as Vaduz, if it is about as near and runs alike."""
+    """The name of the time zone whose principal city is nearest to a site.
+
+    A main zone wins over a minor one, such as Vaduz, if it is about as near and has the same UTC
+    offsets.
+    """
     nearest, main = (
         min(zone_cities(name), key=lambda city: distance_m(city, site))
         for name in ("zone.tab", "zone1970.tab")
@@ -248,13 +261,17 @@ def nearest_zone(site: Site) -> str:
 
 
 def _offsets(zone: str) -> list[timedelta | None]:
-    """Week by week, from 2000 to 2040."""
+    """A zone's UTC offset in each week from 2000 to 2040."""
     first = datetime(2000, 1, 1, 12, tzinfo=ZoneInfo(zone))
     return [(first + timedelta(weeks=week)).utcoffset() for week in range(40 * 52)]
 
 
 def range_m(sites: Sequence[Site]) -> int | None:
-    """One and a half times the usual distance to the next mast: on a grid, the eight around."""
+    """A guess at the radios' range: 1.5 times the median distance to the nearest other site.
+
+    On a square grid that reaches the eight sites around. It is at most `MAX_RANGE_M`, and None with
+    fewer than two distinct positions.
+    """
     from scipy.spatial import KDTree
 
     points = np.unique([position_m(site) for site in sites], axis=0)
@@ -265,7 +282,10 @@ def range_m(sites: Sequence[Site]) -> int | None:
 
 
 def capacity_per_hour(traffic: Traffic) -> float | None:
-    """The busiest site's 99th percentile fills 80% of a radio. None if loads are given."""
+    """A guess at a radio's capacity, of which the busiest site's 99th percentile is `BUSY_LOAD`.
+
+    None if the traffic is already a load, or is zero.
+    """
     if traffic.unit not in ("volume", "rate"):
         return None
     busy = np.nanpercentile(traffic.series.values, 99, axis=0).max() * traffic.load_per_value(1.0)

@@ -20,9 +20,10 @@ from enaam.scenario.synthetic.write import refuse_existing
 def init_scenario(
     folder: Path, files: Mapping[str, Sequence[Path]], overrides: Sequence[str] = ()
 ) -> Draft:
-    """`files` is keyed by table, and `overrides` are `table.key=value`.
+    """Write `scenario.toml` and any generated tables into `folder`, and return what was assumed.
 
-    Nothing is written unless the scenario loads, and nothing is overwritten.
+    `files` is keyed by table, and `overrides` are `table.key=value`. Nothing is written unless the
+    scenario loads, and nothing is overwritten.
     """
     if folder.exists() and not folder.is_dir():
         raise InputError(
@@ -57,13 +58,14 @@ def _name_files(keys: dict[str, Any], names: Mapping[str, list[str]]) -> None:
 
 
 def _relative(path: Path, folder: Path) -> str:
-    """A file that shares no more than a root with the folder keeps its full path."""
+    """The path relative to `folder`, or in full if the two share no more than the root."""
     path, folder = path.parent.resolve() / path.name, folder.resolve()
     is_near = path.parts[:2] == folder.parts[:2]
     return Path(os.path.relpath(path, folder) if is_near else path).as_posix()
 
 
 def _override(keys: dict[str, Any], text: str) -> None:
+    """Apply one `--set table.key=value`. A value that is not valid TOML is taken as text."""
     name, is_assignment, value = (part.strip() for part in text.partition("="))
     table, _, key = name.rpartition(".")
     try:

@@ -70,7 +70,10 @@ _NEED_A_FILE = ("traffic", "solar", "prices", "carbon")
 
 
 def render(keys: Mapping[str, Any], assumed: Mapping[str, str]) -> str:
-    """`assumed` gives reasons by full key. Keys that are not set appear as comments."""
+    """The text of a commented scenario file. Common keys that are not set appear as comments.
+
+    `assumed` gives the reason for each guess, by dotted key.
+    """
     lines = [
         "# A scenario for enaam. Paths are relative to this file.",
         "# Test it with `enaam check scenario.toml`.",

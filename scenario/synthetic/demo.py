@@ -1,4 +1,4 @@
-"""The place and the sites of the built-in demo. Light to import, for a site's process."""
+"""The location and the sites of the built-in demo. Quick to import, for a site's process."""
 
 import math
 import random
@@ -41,7 +41,10 @@ def grid_sites(
 
 
 def demo_settings(**keys: Any) -> Settings:
-    """`keys` are those of a scenario file. The file names are those that `write_scenario` uses."""
+    """The demo's settings, overridden by `keys`, which are those of a scenario file.
+
+    The file names are those that `write_scenario` uses.
+    """
     base: dict[str, Any] = {
         "name": "demo",
         "timezone": TIMEZONE,

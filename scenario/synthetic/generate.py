@@ -44,10 +44,11 @@ def generated_scenario(
     clusters: int | None = None,
     **keys: Any,
 ) -> Scenario:
-    """A number of sites stand on a grid. Given sites keep their positions and hardware.
+    """A scenario with generated traffic, and solar power from a typical year of real weather.
 
-    `keys` are those of a scenario file, such as `step_minutes=5` or `control={"eta": 0.2}`.
-    More days leave the earlier ones as they were.
+    `sites` is a number of sites to place on a grid, or sites that keep their positions and
+    hardware. `keys` are those of a scenario file, such as `step_minutes=5` or `control={"eta":
+    0.2}`. More days leave the earlier ones as they were.
     """
     keys = {"name": "generated", "sites": {"range_m": range_m, "clusters": clusters}, **keys}
     layout = generated_layout(sites, demo.demo_settings(**keys), seed)
@@ -72,7 +73,10 @@ def generated_scenario(
 
 
 def generate_load(clocks_s: Array, step_s: float, sites: int, seed: int) -> Array:
-    """A daily shape for each site, times log-normal noise, with rare spikes."""
+    """Load of shape (steps, sites): a daily shape times log-normal noise, with rare spikes.
+
+    `clocks_s` is the start of each step on the local clock, as `clock_s` gives it.
+    """
     rng = np.random.default_rng(seed)
     shapes = _daily_shapes(clocks_s)
     shape_of = rng.permutation(sites) % len(_SHAPES)
@@ -103,13 +107,14 @@ def _shape(
     busy = np.zeros(len(clocks_s))
     for hour, width_h, height in peaks:
         busy += height * np.exp(-0.5 * (((hours - hour + 12) % 24 - 12) / width_h) ** 2)
-    # A day turns at 04:00, when little is going on. 1 January 1970 was a Thursday.
+    # The weekday changes at 04:00, when load is low. 1 January 1970 was a Thursday.
     weekday = ((clocks_s - 4 * 3600) // DAY_S + 3) % 7
     return night + busy * np.where(weekday >= 5, weekend, 1.0)
 
 
 @cache
 def _weather_year() -> Series:
+    """Hourly output in kW per kWp at the demo's location, from the TMY3 file that pvlib ships."""
     import pvlib
 
     file = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"

@@ -19,6 +19,7 @@ _PARTS = ("radio", "server", "battery")
 
 
 def toml_value(value: Any) -> str:
+    """A value as TOML text. A mapping becomes an inline table."""
     if isinstance(value, date | time):
         return value.isoformat()
     if isinstance(value, Mapping):
@@ -28,6 +29,7 @@ def toml_value(value: Any) -> str:
 
 
 def refuse_existing(paths: Iterable[Path]) -> None:
+    """Raise an `InputError` if any of the paths exists, even as a broken link."""
     for path in paths:
         if path.exists() or path.is_symlink():
             raise InputError(f"{path} exists, and is never overwritten. Choose another folder.")
@@ -44,6 +46,7 @@ def write_scenario(scenario: Scenario, folder: Path) -> Path:
 
 
 def write_tables(scenario: Scenario, folder: Path) -> None:
+    """Write a generated scenario's `traffic.csv`, `solar.csv` and `sites.csv` into `folder`."""
     folder.mkdir(parents=True, exist_ok=True)
     sites = list(scenario.network.sites.values())
     both = (scenario.history, scenario.run)
@@ -72,14 +75,16 @@ def _write_series(path: Path, scenario: Scenario, names: list[str], rows: Iterab
 
 
 def _site_row(site: Site, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Hardware appears only where it is not the scenario's."""
+    """A site's row of the site list. Hardware appears only where it differs from the scenario's."""
     row = {"site": site.id, "lat": site.lat, "lon": site.lon, "solar": "sun", "pv_kwp": site.pv_kwp}
-    usual = {
+    defaults = {
         "capacity_per_hour": settings["traffic"]["capacity_per_hour"],
         "grid": settings["sites"]["grid"],
         "never_sleeps": False,
     }
-    row |= {key: getattr(site, key) for key, value in usual.items() if getattr(site, key) != value}
+    row |= {
+        key: getattr(site, key) for key, value in defaults.items() if getattr(site, key) != value
+    }
     for part in _PARTS:
         for key, value in asdict(getattr(site, part)).items():
             if key == "rates_mb_s":

@@ -20,7 +20,10 @@ _RULES = '"sum", "mean", "max", "first" or "last"'
 
 
 def find_files(folder: Path, patterns: Sequence[str]) -> list[Path]:
-    """Each pattern is a file, a folder of files, or a name with `*`."""
+    """The distinct files that `patterns` name, relative to `folder`.
+
+    Each pattern is a file, a folder of files, or a name with `*`.
+    """
     found: list[Path] = []
     for pattern in patterns:
         path = folder / pattern
@@ -40,7 +43,10 @@ def find_files(folder: Path, patterns: Sequence[str]) -> list[Path]:
 
 
 def assemble(readings: TableValues, source: Source) -> Series:
-    """The series has a column for each site of a long table, or each column of a wide one."""
+    """One file's readings as an evenly spaced series, with repeats resolved and parts summed.
+
+    The series has a column for each site of a long table, or each column of a wide one.
+    """
     readings = _with_values(readings)
     grid = place_rows(readings, source)
     rows, sites, width = int(grid.row.max()) + 1, len(readings.sites), len(readings.columns)
@@ -60,7 +66,7 @@ def assemble(readings: TableValues, source: Source) -> Series:
 
 
 def _with_values(readings: TableValues) -> TableValues:
-    """An empty part is no activity. Any other empty row is dropped, whatever its time."""
+    """The readings without rows that have no value. In a table with parts, those count as zero."""
     values = readings.values
     if len(huge := np.flatnonzero(((values > _MAX_VALUE) | (values < -_MAX_VALUE)).any(axis=1))):
         raise InputError(f"{readings.place(huge[0])} has an infinite or huge value. Correct it.")
@@ -87,7 +93,7 @@ def _check_size(path: Path, rows: int, columns: int, start_s: float, row_s: floa
 def _without_repeats(
     readings: TableValues, cells: Indices, source: Source
 ) -> tuple[Indices, Array]:
-    """Sorted, distinct cells and their values."""
+    """The sorted, distinct cells and their values, with repeats resolved by the `repeats` key."""
     if (np.diff(cells) > 0).all():
         return cells, readings.values
     order = np.argsort(cells, kind="stable")
@@ -128,7 +134,10 @@ def _conflict(readings: TableValues, rows: Indices, column: int, source: Source)
 
 
 def merge(parts: Sequence[tuple[Path, Series]], source: Source) -> Series:
-    """Files may hold other sites, other days, or both."""
+    """The series of several files as one. They may cover other sites, other days, or both.
+
+    Where they overlap, their values must agree unless the `repeats` key gives a rule.
+    """
     (first_path, first), row_s = parts[0], parts[0][1].row_s
     if len(parts) == 1:
         return first
@@ -162,9 +171,10 @@ def merge(parts: Sequence[tuple[Path, Series]], source: Source) -> Series:
 
 
 def fill_gaps(series: Series, label: str, source: Source, strict: bool = True) -> Series:
-    """A short gap takes the value before it, in place, so that no later value leaks back.
+    """Fill each gap of up to `max_gap_minutes` in place, and return the series.
 
-    If `strict`, a series that would be largely made up is refused.
+    A gap takes the value before it, so that no later value leaks into the past. If `strict`,
+    filling over `MAX_FILLED_SHARE` of the values is an error, unless the user set that key.
     """
     values, most = series.values, source.keys.max_gap_minutes * 60 // series.row_s
     missing = np.isnan(values)
@@ -178,7 +188,7 @@ def fill_gaps(series: Series, label: str, source: Source, strict: bool = True) -
         values[gaps[short], column] = values[before[short], column]
         filled += int(short.sum())
         left += int(missing[:, column].sum() - short.sum())
-    share = filled / max(values.size - left, 200)  # A few gaps never condemn a small file.
+    share = filled / max(values.size - left, 200)  # The floor lets a small file have a few gaps.
     if (
         strict
         and share > MAX_FILLED_SHARE
@@ -206,8 +216,10 @@ def fill_gaps(series: Series, label: str, source: Source, strict: bool = True) -
 
 
 def label_of(paths: Sequence[Path]) -> str:
+    """A short name for some files in a message, as in `a.csv and 2 more`."""
     return paths[0].name + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
 
 
 def span(series: Series, timezone: str) -> str:
+    """The start and end of a series in local time, as text for a message."""
     return f"{local(series.start_s, timezone)} to {local(series.end_s, timezone)}"

@@ -1,4 +1,4 @@
-"""Headers and numbers as people write them."""
+"""Match headings and parse numbers, in the many ways that people write them."""
 
 import math
 import re
@@ -19,36 +19,40 @@ _NUMBER = {
 
 
 def words(header: str) -> list[str]:
-    """`Zeit (UTC)` and `ZEIT_UTC` both give `zeit`, `utc`."""
+    """The lower-case, unaccented words of a heading: `Zeit (UTC)` gives `zeit`, `utc`."""
     plain = unicodedata.normalize("NFKD", header.casefold())
     return re.findall(r"[^\W_]+", "".join(c for c in plain if not unicodedata.combining(c)))
 
 
 def key(header: str) -> str:
+    """A heading's words joined, for comparison: `Site ID` and `site_id` both give `siteid`."""
     return "".join(words(header))
 
 
 def bare_key(header: str) -> str:
-    """The key of a header without its bracketed unit."""
+    """The key of a heading without its bracketed unit."""
     return key(re.sub(r"[(\[].*?[)\]]", "", header))
 
 
 def find_column(header: Sequence[str], wanted: Iterable[str]) -> int | None:
-    """The column with the first of the wanted keys that any column has."""
+    """The index of the column whose key comes first in `wanted`, or None if no key is there."""
     keys, bare = [key(cell) for cell in header], [bare_key(cell) for cell in header]
     return next((k.index(name) for name in wanted for k in (keys, bare) if name in k), None)
 
 
 def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or a marker for no value such as `n/a`."""
     return cell.strip().lower() in _MISSING
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell is a number with either decimal mark."""
     text = _tidy(cell)
     return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
 
 
 def _tidy(cell: str) -> str:
+    """A cell without currency signs, percent signs or digit spacing, and with a plain minus."""
     text = unicodedata.normalize("NFKC", cell).lower().replace("\u2212", "-")
     text = text.strip("'%\u20ac$\u00a3\u00b0 \t")
     if text.endswith(("-", ")")) and (owed := re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", text)):
@@ -58,12 +62,16 @@ def _tidy(cell: str) -> str:
 
 @dataclass(frozen=True)
 class Numbers:
-    """Reads numbers with one decimal mark. `mark` is None while the file has not shown it."""
+    """A parser for numbers with one decimal `mark`, which is None if the file does not show it."""
 
     mark: str | None
 
     @classmethod
     def detect(cls, cells: Iterable[str], delimiter: str) -> "Numbers":
+        """The parser for the mark that most of the unambiguous `cells` use.
+
+        With no such cell the mark is a point, or unknown if the delimiter is a semicolon or a tab.
+        """
         votes = dict.fromkeys(_NUMBER, 0)
         for text in map(_tidy, cells):
             fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
@@ -74,7 +82,7 @@ class Numbers:
         return cls(None if delimiter in ";\t" else ".")
 
     def read_all(self, cells: Sequence[str]) -> list[float]:
-        """As `read`, but many times faster for rows of plain numbers."""
+        """The numbers in `cells`, as from `read` but many times faster for plain numbers."""
         try:
             if self.mark == ".":
                 return list(map(float, cells))
@@ -85,7 +93,7 @@ class Numbers:
         return [self.read(cell) for cell in cells]
 
     def read(self, cell: str) -> float:
-        """NaN for an empty cell. The text of a `ValueError` ends with the remedy."""
+        """The number in a cell, or NaN if it is missing. A `ValueError` ends with the remedy."""
         if cell.isdecimal() and len(cell) < 300:
             return float(cell)
         if is_missing(cell):

@@ -1,4 +1,18 @@
-"""Turn the stamps of a file into the starts of evenly spaced rows, in UTC."""
+"""Turn the time stamps of a file into the starts of evenly spaced rows, in UTC.
+
+Exports seldom state their conventions, so `place_rows` infers what the scenario's keys leave open:
+
+1. Day first or month first, from a number over 12 or from the header.
+2. The zone: a stamp's own offset, else the table's `timezone` key, else the header, else the
+   default.
+3. The length of a row, from the most common distance between stamps.
+4. Whether a stamp is the start or the end of its row. It is the end if the header says so, if there
+   is a 24:00, or if only that explains a stamp in the hour that clocks skip in spring.
+5. Which occurrence a stamp means in the hour that clocks repeat in autumn, from the order of rows.
+
+Each time is then rounded to the grid. One that is still impossible, or far off the grid, is an
+error, since a wrong guess would silently shift load against solar power and prices.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import tzinfo
@@ -15,15 +29,16 @@ from enaam.scenario.readers.tables.times import is_day_first, utc_candidates_s, 
 from enaam.scenario.readers.years import TYPICAL_YEAR
 from enaam.scenario.series import DAY_S, Array
 
-# A logger may stamp a row this share of its length early or late.
+# A stamp may be early or late by this share of a row's length.
 _JITTER = 0.1
 
 
 @dataclass(frozen=True)
 class Source:
-    """How to read one table's files. `table` is its name in the scenario, for messages.
+    """How to read the files of one scenario table, such as `[traffic]`, and where to report.
 
-    `zone` is for times that show none, unless the keys or the header name another.
+    `table` is its name, for messages. `zone` is for stamps without an offset, unless the keys or
+    the header name another.
     """
 
     table: str
@@ -32,6 +47,7 @@ class Source:
     findings: Findings
 
     def zone_for(self, time_header: str) -> tzinfo:
+        """The zone of stamps with no offset: from the keys, else the header, else `zone`."""
         if self.keys.timezone:
             return ZoneInfo(self.keys.timezone)
         return zone_in_header(time_header) or self.zone
@@ -39,7 +55,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Grid:
-    """`row` gives each reading its place among rows of `row_s` seconds from `start_s`."""
+    """Evenly spaced rows of `row_s` seconds from `start_s`. `row` is each reading's row index."""
 
     start_s: float
     row_s: float
@@ -47,6 +63,7 @@ class Grid:
 
 
 def place_rows(readings: TableValues, source: Source) -> Grid:
+    """The grid of rows, in UTC, on which the readings lie. Records how their stamps were read."""
     clocks_s = _clocks_s(readings, source)
     offsets_s = np.array([np.nan if s.offset_s is None else s.offset_s for s in readings.stamps])
     zone, is_local = source.zone_for(readings.time_header), np.isnan(offsets_s)
@@ -73,6 +90,7 @@ def place_rows(readings: TableValues, source: Source) -> Grid:
 
 
 def _clocks_s(readings: TableValues, source: Source) -> Array:
+    """Each distinct stamp as seconds since 1970 on its own clock, before any zone is applied."""
     day_first = source.keys.date_order == "day-first"
     try:
         if not source.keys.date_order:
@@ -99,7 +117,11 @@ def _clocks_s(readings: TableValues, source: Source) -> Array:
 
 
 def as_typical_year(readings: TableValues) -> TableValues | None:
-    """If each of twelve months comes from a year of its own choosing, put them all in one."""
+    """The readings moved into `TYPICAL_YEAR` if they are a typical year, or else None.
+
+    A typical year has each of the twelve months once, and they are not consecutive because they
+    come from different years. The values of a 29 February are dropped.
+    """
     stamps = readings.stamps
     months = {(s.year, s.day if s.either_way and s.month > 12 else s.month) for s in stamps}
     order = [12 * year + month for year, month in months]
@@ -116,12 +138,17 @@ def as_typical_year(readings: TableValues) -> TableValues | None:
 
 
 def _stated_stamps(readings: TableValues) -> str | None:
+    """`end` if a 24:00 or the header shows that stamps mark the ends of rows, or else None."""
     has_24 = any(stamp.second == DAY_S for stamp in readings.stamps)
     return "end" if has_24 or names_end(readings.time_header) else None
 
 
 def _row_s(readings: TableValues, times_s: Array) -> float:
-    """The usual distance between rows of the fullest site, or a shorter one that divides it."""
+    """The length of a row: the most common distance between stamps of the site with most rows.
+
+    A shorter distance wins if it divides that one and is frequent, as where hourly prices turn into
+    quarter-hourly ones.
+    """
     fullest = readings.site == np.bincount(readings.site).argmax()
     own_s = np.unique(times_s[readings.time[fullest]])
     gaps_s = np.diff(own_s if len(own_s) > 1 else np.unique(times_s))
@@ -134,17 +161,17 @@ def _row_s(readings: TableValues, times_s: Array) -> float:
     lengths_s, counts = np.unique(
         np.maximum(np.round(gaps_s / unit_s), 1) * unit_s, return_counts=True
     )
-    usual_s = lengths_s[counts.argmax()]
-    if usual_s > DAY_S:
+    common_s = lengths_s[counts.argmax()]
+    if common_s > DAY_S:
         raise InputError(
-            f"{readings.path} has rows {usual_s / DAY_S:.3g} days apart, which is too little to "
+            f"{readings.path} has rows {common_s / DAY_S:.3g} days apart, which is too little to "
             "use. Export a row for every hour or less."
         )
-    return float(lengths_s[(usual_s % lengths_s == 0) & (counts >= min(12, counts.max()))][0])
+    return float(lengths_s[(common_s % lengths_s == 0) & (counts >= min(12, counts.max()))][0])
 
 
 def _utc_s(clocks_s: Array, offsets_s: Array, zone: tzinfo) -> Array:
-    """Two rows: each time at its first and at its second occurrence."""
+    """Each stamp in UTC, of shape (2, stamps): the two candidates of `utc_candidates_s`."""
     utc_s = np.tile(clocks_s - offsets_s, (2, 1))
     for index in np.flatnonzero(np.isnan(offsets_s)):
         utc_s[:, index] = utc_candidates_s(clocks_s[index], zone)
@@ -152,7 +179,7 @@ def _utc_s(clocks_s: Array, offsets_s: Array, zone: tzinfo) -> Array:
 
 
 def _unfold(readings: TableValues, utc_s: Array, source: Source) -> Array:
-    """When clocks go back, the order of the rows tells the first 02:30 from the second."""
+    """Each reading's time in UTC. In a repeated hour, row order tells one 02:30 from the other."""
     times_s: Array = utc_s[0][readings.time]
     twice = np.flatnonzero((utc_s[0] < utc_s[1])[readings.time])
     if not len(twice):
@@ -174,6 +201,7 @@ def _unfold(readings: TableValues, utc_s: Array, source: Source) -> Array:
 
 
 def _snap(readings: TableValues, times_s: Array, row_s: float) -> Grid:
+    """Round the times to the grid that most of them share. Refuse one off it by over `_JITTER`."""
     phases_s, counts = np.unique(np.round(times_s[:100_000]) % row_s, return_counts=True)
     phase_s = phases_s[counts.argmax()]
     if min(phase_s, row_s - phase_s) < min(30, _JITTER * row_s):

@@ -26,10 +26,12 @@ _SUMMARY = re.compile(r"#|(grand )?totals?\b|(sum|summe|gesamt|average|mean|tota
 
 @dataclass(frozen=True)
 class TableValues:
-    """Rows in the order of their file. `time`, `site` and `part` index lists of distinct values.
+    """The parsed rows of one file, in the file's order. `values` has shape (rows, columns).
 
-    A wide table has one site, with no name, and many `columns`. A long one has one column.
-    Rows of one site and time that differ in `part`, such as a country code, add up.
+    `line`, `time`, `site` and `part` have an item for each row. `time` indexes the distinct
+    `stamps` and their `texts`, and `site` indexes `sites`. A wide table has one site, with no name,
+    and many `columns`. A long one has one column. Rows of one site and time that differ in `part`,
+    such as a country code, add up.
     """
 
     path: Path
@@ -45,12 +47,13 @@ class TableValues:
     part: Indices | None = None
 
     def place(self, row: int) -> str:
+        """The file and line of a row, for a message."""
         return f"{self.path}, line {self.line[row]}"
 
 
 @dataclass
 class _Times:
-    """Each distinct text is parsed once. Its index is -1 if it is no time."""
+    """A file's distinct time stamps, so that each text is parsed only once."""
 
     path: Path
     index: dict[str, int] = field(default_factory=dict)
@@ -58,6 +61,7 @@ class _Times:
     texts: list[str] = field(default_factory=list)
 
     def add(self, text: str) -> int:
+        """Parse a new text and return its index in `stamps`, or -1 if it is not a time."""
         if len(self.index) >= MAX_TIMES:
             raise _too_many(self.path, f"{MAX_TIMES:,} different times")
         stamp = parse_stamp(text)
@@ -76,6 +80,11 @@ def read_rows(
     keep: Callable[[str], object] = bool,
     part_column: int | None = None,
 ) -> TableValues:
+    """Parse the time and the numbers in `columns` of every row under the header.
+
+    A long table has a `site_column`, and only the sites whose names `keep` accepts are read. Bad
+    rows end in an `InputError`, once a few of them have been collected.
+    """
     path, width = shape.table.path, len(shape.header)
     numbers = shape.table.numbers(cell for column in columns for cell in shape.sample(column))
     times, bad = _Times(path), Findings()
@@ -130,12 +139,13 @@ def read_rows(
 
 
 def report_unused(path: Path, names: Sequence[str], findings: Findings) -> None:
+    """Add a notice that these sites of a file were left out, since the site list lacks them."""
     if names:
         findings.notices.append(f"{path.name}: left out {some(names)}, which the sites file lacks.")
 
 
 def _is_skipped(shape: TableShape, cells: list[str], columns: Sequence[int], time: int) -> bool:
-    """Footers, totals and repeated headers are skipped. Values with no time are an error."""
+    """Whether a row is a footer, a total or a repeated header. A bad data row is a `ValueError`."""
     if time >= 0:
         if any(cell.strip() for cell in cells[len(shape.header) :]):
             raise ValueError("it has more cells than the header. Quote numbers that hold a comma")

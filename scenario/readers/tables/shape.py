@@ -24,7 +24,10 @@ _CALENDAR_COLUMNS_AT_MOST = 60
 
 @dataclass(frozen=True)
 class TableShape:
-    """`time_of` gives a row's time as text. `taken` is every column that tells the time."""
+    """The layout of a table of values over time: its header, and where each row's time is.
+
+    `time_of` gives a row's time as text. `taken` is every column that has a date or a time.
+    """
 
     table: Table
     header_line: int
@@ -35,22 +38,29 @@ class TableShape:
 
     @property
     def preamble(self) -> list[list[str]]:
+        """The rows above the header."""
         return [cells for line, cells in self.table.head if line < self.header_line]
 
     def sample(self, column: int) -> list[str]:
+        """A column's cells in the first rows under the header, without the missing ones."""
         rows = (cells for line, cells in self.table.head if line > self.header_line)
         return [row[column] for row in rows if column < len(row) and not is_missing(row[column])]
 
     def is_numeric(self, column: int) -> bool:
-        """A column that is empty at first counts, since its values may come later."""
+        """Whether at least half of a column's first cells are numbers.
+
+        A column that is empty at first counts, since its values may come later.
+        """
         cells = self.sample(column)[:7]
         return 2 * sum(map(is_number, cells)) >= len(cells)
 
     def value_columns(self) -> list[int]:
+        """The numeric columns that have a heading and are not part of the time."""
         named = (i for i, name in enumerate(self.header) if name and i not in self.taken)
         return [column for column in named if self.is_numeric(column)]
 
     def only_column(self, columns: Sequence[int], setting: str) -> int:
+        """The one of `columns` that has values. With several, an error asks for `setting`."""
         columns = [column for column in columns if self.sample(column)] or columns
         if not columns:
             raise InputError(f"{self.table.path} has no column of numbers. Export one.")
@@ -63,6 +73,10 @@ class TableShape:
 
 
 def find_shape(table: Table, time_column: str | None) -> TableShape:
+    """Detect a table's header and its time: in one column, a date and a clock, or calendar parts.
+
+    `time_column` is the heading that the user named, if any.
+    """
     if not time_column and (shape := _calendar_shape(table)):
         return shape
     first, column = _first_data_row(table, time_column)
@@ -72,7 +86,7 @@ def find_shape(table: Table, time_column: str | None) -> TableShape:
     if time_column:
         column = table.named_column(header, time_column, "time_column")
     else:
-        column = min(timed or [column], key=lambda i: _doubt(row[i], header[i]))
+        column = min(timed or [column], key=lambda i: _time_column_rank(row[i], header[i]))
     clocks = [i for i in range(len(header)) if _is_clock(row[i], header[i])]
     taken = frozenset([column, *timed, *clocks])
     if not clocks or ":" in row[column].replace("00:00:00", ""):
@@ -88,7 +102,10 @@ def find_shape(table: Table, time_column: str | None) -> TableShape:
 
 
 def _calendar_shape(table: Table) -> TableShape | None:
-    """Tables with a column each for month, day and hour. Without a year, it is a typical one."""
+    """The shape of a table with a column each for month, day and hour, or None for any other.
+
+    Without a column for the year, it is a typical year.
+    """
     headers = (row for row in table.head[:60] if _is_calendar_header(row[1]))
     line, header = next(headers, (0, []))
     if not header:
@@ -141,6 +158,7 @@ def _first_data_row(table: Table, time_column: str | None) -> tuple[int, int]:
 
 
 def _header_above(table: Table, first: int, column: int) -> tuple[int, list[str]]:
+    """The line number and headings of the header, among the three rows above the first data row."""
     line, cells = table.head[first]
     above = [row for row in table.head[max(0, first - 3) : first] if len(row[1]) > max(column, 1)]
     named = [row for row in above if _names_time(row[1][column])]
@@ -156,7 +174,7 @@ def _header_above(table: Table, first: int, column: int) -> tuple[int, list[str]
 
 
 def _is_milan(cells: list[str]) -> bool:
-    """Telecom Italia's files have no header: square, milliseconds, country code, activities."""
+    """Whether a row starts as Telecom Italia's do: square, milliseconds, country code."""
     return len(cells) >= 3 and bool(re.fullmatch(r"\d{1,5} \d{13} \d{1,5}", " ".join(cells[:3])))
 
 
@@ -165,13 +183,17 @@ def _names_time(header: str) -> bool:
 
 
 def _is_time(cell: str, header: str, sure: bool) -> bool:
-    """A count of bytes can look like Unix time, so a bare number needs more to go on."""
+    """Whether a cell is a time. A bare number also needs a time heading, or `sure`.
+
+    Otherwise a count of bytes could pass for Unix time.
+    """
     if cell.strip().replace(".", "", 1).replace(",", "", 1).isdecimal():
         return (sure or _names_time(header)) and parse_stamp(cell) is not None
     return parse_stamp(cell) is not None
 
 
 def _is_clock(cell: str, header: str) -> bool:
+    """Whether a cell is a time of day without a date."""
     is_hour = cell.strip().isdecimal() and words(header) in (
         ["hour"],
         ["stunde"],
@@ -181,12 +203,13 @@ def _is_clock(cell: str, header: str) -> bool:
     return is_hour or bool(_CLOCK_ONLY.fullmatch(cell.strip()))
 
 
-def _doubt(cell: str, header: str) -> tuple[bool, bool, bool]:
-    """Of several time columns, the best is a start whose zone is known."""
+def _time_column_rank(cell: str, header: str) -> tuple[bool, bool, bool]:
+    """A sort key for time columns. The best is a start, with a known zone and a time of day."""
     stamp = parse_stamp(cell)
     zoned = (stamp is not None and stamp.offset_s is not None) or "utc" in words(header)
     return names_end(header), not zoned, ":" not in cell
 
 
 def names_end(header: str) -> bool:
+    """Whether a time column's heading says that it is the end of each interval."""
     return bool({"end", "ending", "endtime", "ende", "to", "bis", "until"} & set(words(header)))

@@ -1,4 +1,4 @@
-"""CSV and xlsx files as rows of text. Rows are streamed, so memory does not grow with a file."""
+"""CSV and xlsx files as rows of text. CSV is streamed, so memory does not grow with the file."""
 
 import csv
 import re
@@ -27,7 +27,11 @@ _HEAD_CELLS = 300_000
 
 @dataclass(frozen=True)
 class Table:
-    """`rows()` gives each row that is not empty, with its line number. `head` is the first few."""
+    """An opened table, whose rows of text can be read any number of times.
+
+    `rows()` gives each row that is not empty, with its line number. `head` has the first few
+    hundred, from which the layout is detected.
+    """
 
     path: Path
     rows: Callable[[], Iterator[TextRow]]
@@ -36,14 +40,17 @@ class Table:
     keys: FileKeys
 
     def after(self, line: int) -> Iterator[TextRow]:
+        """The rows below a line number."""
         return (row for row in self.rows() if row[0] > line)
 
     def numbers(self, sample: Iterator[str]) -> Numbers:
+        """The parser for this table's numbers: by the `decimal` key, or detected from `sample`."""
         if self.keys.decimal and self.delimiter != "xlsx":
             return Numbers(self.keys.decimal)
         return Numbers.detect(islice(sample, 20_000), self.delimiter)
 
     def named_column(self, header: list[str], name: str, setting: str) -> int:
+        """The index of the column that the key `setting` names. An `InputError` if it is absent."""
         column = find_column(header, [key(name)])
         if column is None:
             raise InputError(
@@ -54,6 +61,7 @@ class Table:
 
 
 def open_table(path: Path, keys: FileKeys, findings: Findings) -> Table:
+    """Open an xlsx file, or a CSV file, plain or compressed, in any encoding and delimiter."""
     if workbook_parts(path):
         sheet_rows = workbook_rows(path, keys.sheet, findings)
         return _table(path, lambda: iter(sheet_rows), "xlsx", keys)
@@ -65,7 +73,7 @@ def open_table(path: Path, keys: FileKeys, findings: Findings) -> Table:
 
 
 def table_of(path: Path, rows: list[TextRow], keys: FileKeys) -> Table:
-    """A table made from a file of another kind."""
+    """A table of rows that were made from a file of another format, such as JSON."""
     return _table(path, lambda: iter(rows), ",", keys)
 
 
@@ -83,7 +91,7 @@ def _table(
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The mark that most lines hold. A comma loses a close vote, since it may be a decimal one."""
+    """The delimiter that most lines have. A comma loses a close vote: it may be a decimal mark."""
     if lines and (stated := re.match(r'"?sep=(.)"?\s*$', lines[0])):
         return stated[1]
     unquoted = [re.sub(r'"[^"]*"', "", line).strip(" \r\n") for line in lines[len(lines) // 2 :]]

@@ -30,6 +30,7 @@ _MARKS = (
 
 
 def too_large(path: Path, limit_bytes: int) -> InputError:
+    """The error to raise for a file that exceeds a size limit."""
     return InputError(
         f"{path} holds more than the limit of {limit_bytes / 1e6:,.0f} MB. "
         "Export fewer sites or days."
@@ -38,7 +39,7 @@ def too_large(path: Path, limit_bytes: int) -> InputError:
 
 @contextmanager
 def open_bytes(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> Iterator[IO[bytes]]:
-    """The file's content, unpacked if it is gzip or a zip of one file."""
+    """Open a file's content, unpacked if it is gzip or a zip of one file. Raises `InputError`."""
     try:
         if not path.is_file():
             what = "is not a file" if path.exists() else "does not exist"
@@ -69,7 +70,10 @@ def _only_member(archive: zipfile.ZipFile, path: Path) -> zipfile.ZipInfo:
 
 
 def detect_encoding(path: Path, limit_bytes: int, stated: str | None, findings: Findings) -> str:
-    """Reads the whole file, which also enforces the limit on what it unpacks to."""
+    """The encoding to read a file with: by its byte-order mark, else `stated`, else by its bytes.
+
+    It reads the whole file, which also enforces the limit on the unpacked size.
+    """
     with open_bytes(path, limit_bytes) as file:
         block = head = file.read(_BLOCK_BYTES)
         decoder, size, is_utf8 = codecs.getincrementaldecoder("utf-8")(), 0, True
@@ -112,6 +116,7 @@ codecs.register_error(_MIXED, _stray_bytes)
 
 
 def read_lines(path: Path, encoding: str) -> Iterator[str]:
+    """Stream a file's lines, in an encoding that `detect_encoding` returned."""
     with open_bytes(path) as file, _as_text(file, encoding) as text:
         try:
             while line := text.readline(MAX_LINE_CHARS):
@@ -127,6 +132,7 @@ def read_lines(path: Path, encoding: str) -> Iterator[str]:
 def read_text(
     path: Path, limit_bytes: int, encoding: str | None = None, findings: Findings | None = None
 ) -> str:
+    """A file's whole text, unpacked and decoded. The encoding is found by `detect_encoding`."""
     encoding = detect_encoding(path, limit_bytes, encoding, findings or Findings())
     with open_bytes(path) as file, _as_text(file, encoding) as text:
         try:
@@ -136,6 +142,7 @@ def read_text(
 
 
 def read_json(path: Path, encoding: str | None, findings: Findings) -> Any:
+    """The parsed content of a JSON file, which may be compressed."""
     try:
         return json.loads(read_text(path, MAX_JSON_BYTES, encoding, findings))
     except (ValueError, RecursionError) as error:
@@ -154,7 +161,7 @@ def workbook_parts(path: Path) -> list[zipfile.ZipInfo] | None:
 
 
 def first_character(path: Path) -> str:
-    """Enough to tell JSON and XML from a table, in any encoding."""
+    """A file's first non-blank character, which tells JSON and XML from CSV. Empty for xlsx."""
     if workbook_parts(path) is not None:
         return ""
     with open_bytes(path) as file:

@@ -1,4 +1,9 @@
-"""Dates and times in the spellings that exports use."""
+"""Parse dates and times in the spellings that exports use.
+
+One cell often cannot settle its own meaning: `01/02/2024` has two readings, and most stamps name no
+zone. So `parse_stamp` returns a `Stamp` that keeps those questions open, and `clock` answers them
+from the whole file.
+"""
 
 import re
 from collections.abc import Sequence
@@ -33,7 +38,11 @@ _SPREADSHEET_1970 = 25_569
 
 
 class Stamp(NamedTuple):
-    """A time as written. If `either_way`, `month` and `day` are merely the first two numbers."""
+    """A date and time as written, before its date order and its zone are settled.
+
+    If `either_way`, `month` and `day` are merely the first two numbers and may need swapping.
+    `second` counts from midnight. `offset_s` is the UTC offset, or None if the text has none.
+    """
 
     year: int
     month: int
@@ -43,13 +52,13 @@ class Stamp(NamedTuple):
     offset_s: float | None = None
 
     def clock_s(self, day_first: bool) -> float:
-        """Seconds since 1970 on the stamp's own clock."""
+        """Seconds since 1970 on the stamp's own clock, with no UTC offset applied."""
         month, day = (self.day, self.month) if self.either_way and day_first else self[1:3]
         return (date(self.year, month, day).toordinal() - _EPOCH_DAY) * 86_400 + self.second
 
 
 def parse_stamp(cell: str) -> Stamp | None:
-    """Of a range such as `00:00 - 01:00`, the start. None if the cell is no time."""
+    """The time in a cell, or None if it has none. Of a range such as `00:00 - 01:00`, the start."""
     if len(cell) > 100:
         return None
     text = _RANGE.split(" ".join(cell.lower().split()).lstrip("'"))[0]
@@ -102,7 +111,7 @@ def _full_year(year: int) -> int:
 
 
 def _from_number(number: float) -> Stamp | None:
-    """A spreadsheet's day count, or Unix time in seconds, milli-, micro- or nanoseconds."""
+    """A spreadsheet's day count, or Unix time in s, ms, us or ns, told apart by magnitude."""
     if 30_000 < number < 80_000:
         seconds, offset_s = round((number - _SPREADSHEET_1970) * 86_400), None
     else:
@@ -115,22 +124,25 @@ def _from_number(number: float) -> Stamp | None:
 
 
 def is_day_first(stamps: Sequence[Stamp], texts: Sequence[str], header: str) -> bool:
-    """What the file itself shows of its order. A `ValueError` if it shows nothing."""
-    open_ones = [
+    """Whether a file's ambiguous dates put the day first, by a number over 12 or by the header.
+
+    Raises `ValueError` if the order matters and nothing shows it.
+    """
+    ambiguous = [
         (stamp, text) for stamp, text in zip(stamps, texts, strict=True) if stamp.either_way
     ]
-    if any(stamp.month > 12 for stamp, _ in open_ones) or re.search("dd.mm", header.lower()):
+    if any(stamp.month > 12 for stamp, _ in ambiguous) or re.search("dd.mm", header.lower()):
         return True
-    if any(stamp.day > 12 for stamp, _ in open_ones) or re.search("mm.dd", header.lower()):
+    if any(stamp.day > 12 for stamp, _ in ambiguous) or re.search("mm.dd", header.lower()):
         return False
-    for stamp, text in open_ones:
+    for stamp, text in ambiguous:
         if stamp.month != stamp.day:
             raise ValueError(f"{quote(text)} may have the day or the month first")
     return False
 
 
 def zone_in_header(header: str) -> tzinfo | None:
-    """The zone of a header such as `time (UTC+1)` or `MTU (CET/CEST)`."""
+    """The zone that a heading such as `time (UTC+1)` or `MTU (CET/CEST)` names, or None."""
     text = header.lower().replace("_", " ")
     if fixed := re.search(r"\b(?:utc|gmt)\b(?: ?([+-])(1[0-4]|0?\d)(?::?([0-5]\d))?)?", text):
         ahead = timedelta(hours=int(fixed[2] or 0), minutes=int(fixed[3] or 0))
@@ -140,6 +152,10 @@ def zone_in_header(header: str) -> tzinfo | None:
 
 
 def utc_candidates_s(clock_s: float, zone: tzinfo) -> tuple[float, float]:
-    """A local time in UTC, twice: rising in a repeated hour, falling in a skipped one."""
+    """The two UTC times that a local clock time may mean: with `fold` 0 and with `fold` 1.
+
+    They are equal except at a clock change. The first is the earlier in an hour that clocks repeat,
+    and the later in an hour that they skip.
+    """
     clock = datetime.fromtimestamp(clock_s, UTC).replace(tzinfo=zone)
     return clock.timestamp(), clock.replace(fold=1).timestamp()

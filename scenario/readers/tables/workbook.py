@@ -16,6 +16,7 @@ _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d{1,7})"[^>]*(
 
 
 def workbook_rows(path: Path, sheet: str | None, findings: Findings) -> list[tuple[int, list[str]]]:
+    """The non-empty rows of `sheet`, or else of the largest sheet, each with its row number."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -48,7 +49,10 @@ def _cell_text(cell: object) -> str:
 
 
 def _check_size(path: Path) -> None:
-    """A sheet is held as a full rectangle, so one stray cell far away could exhaust memory."""
+    """Refuse a workbook that is too large to load.
+
+    A sheet is loaded as a full rectangle, so one stray cell far away could exhaust memory.
+    """
     parts = workbook_parts(path) or []
     if sum(part.file_size for part in parts) > MAX_WORKBOOK_BYTES:
         raise too_large(path, MAX_WORKBOOK_BYTES)
