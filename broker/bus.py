@@ -4,8 +4,12 @@ import asyncio
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+MAX_CACHED_TOPICS = 200_000
+
 
 class Delivery(NamedTuple):
+    """A received message. `retained` marks one that was stored and is replayed on subscribing."""
+
     topic: str
     payload: bytes
     retained: bool = False
@@ -16,7 +20,10 @@ Unsubscribe = Callable[[], None]
 
 
 class Bus(Protocol):
-    """Messages may be lost, late, repeated or out of order. The protocols allow for each."""
+    """Publish and subscribe by MQTT topic, over a broker or in memory.
+
+    Messages may be lost, late, repeated or out of order. The protocols allow for each.
+    """
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
         """Send without waiting. Never raises for a network fault: the message is lost."""
@@ -25,10 +32,9 @@ class Bus(Protocol):
         """Call `handler` on the event loop for each match. It must not block or raise."""
 
 
-MAX_CACHED_TOPICS = 200_000
-
-
 class _Node:
+    """One level of the filter tree, with the handlers of the filters that end there."""
+
     __slots__ = ("children", "handlers")
 
     def __init__(self) -> None:
@@ -37,13 +43,18 @@ class _Node:
 
 
 class Router:
-    """A tree of filters, one level per part of a topic. A handler matches at most once."""
+    """An index from a topic to the handlers whose MQTT filters match it.
+
+    Filters form a tree with one level per part of a topic. Results are cached until the filters
+    change.
+    """
 
     def __init__(self) -> None:
         self._root = _Node()
         self._matches: dict[str, tuple[Handler, ...]] = {}
 
     def add(self, topic_filter: str, handler: Handler) -> Unsubscribe:
+        """Register a handler for a filter, and return the function that removes it again."""
         node = self._root
         for part in topic_filter.split("/"):
             node = node.children.setdefault(part, _Node())
@@ -57,6 +68,7 @@ class Router:
         return remove
 
     def match(self, topic: str) -> tuple[Handler, ...]:
+        """The handlers for a topic, each once even if several of its filters match."""
         found = self._matches.get(topic)
         if found is None:
             if len(self._matches) >= MAX_CACHED_TOPICS:
@@ -81,7 +93,10 @@ class Router:
 
 
 class MemoryBus:
-    """Delivers in order and at once. `on_publish` lets a test or a benchmark watch."""
+    """A `Bus` within one process, which delivers in order and loses nothing.
+
+    `on_publish` is called with every message, so that a test or a benchmark can watch.
+    """
 
     def __init__(self, on_publish: Callable[[Delivery], None] | None = None) -> None:
         self._router = Router()
@@ -89,6 +104,7 @@ class MemoryBus:
         self._on_publish = on_publish
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
+        """Call every matching handler before returning. `retain` also stores the message."""
         if retain:
             self._retained[topic] = payload
         delivery = Delivery(topic, payload)
@@ -98,6 +114,7 @@ class MemoryBus:
             handler(delivery)
 
     def subscribe(self, topic_filter: str, handler: Handler) -> Unsubscribe:
+        """Add a handler. Matching retained messages reach it on the event loop's next turn."""
         for topic in self._retained_under(topic_filter, handler):
             delivery = Delivery(topic, self._retained[topic], retained=True)
             asyncio.get_running_loop().call_soon(handler, delivery)

@@ -16,7 +16,7 @@ PASSWORD_BYTES = 24
 
 @dataclass(frozen=True)
 class BrokerAccount:
-    """`reads` and `writes` are MQTT filters."""
+    """A broker user, with the MQTT topic filters that it may read and write."""
 
     user: str
     reads: tuple[str, ...]
@@ -24,7 +24,11 @@ class BrokerAccount:
 
 
 def accounts_of(network: Network, gateways: bool = False) -> list[BrokerAccount]:
-    """No id holds a dot, so no site can take another account's name."""
+    """A network's accounts: runner, viewer, operator, and one for each controller and site.
+
+    `gateways` adds one for each cluster, with the rights of all its sites. No id contains a dot, so
+    no site can take another account's name.
+    """
     topics = Topics(network.name)
     everything = (f"{topics.prefix}/#",)
     accounts = [
@@ -40,6 +44,7 @@ def accounts_of(network: Network, gateways: bool = False) -> list[BrokerAccount]
 
 
 def _sites(user: str, topics: Topics, sites: Sequence[str]) -> BrokerAccount:
+    """An account that writes these sites' topics, and also reads what is addressed to them."""
     own = _under(topics, sites)
     commands = (topics.control(site, "+") for site in sites)
     handoffs = (topics.handoff("+", site) for site in sites)
@@ -48,6 +53,7 @@ def _sites(user: str, topics: Topics, sites: Sequence[str]) -> BrokerAccount:
 
 
 def _controller(network: Network, cluster: str) -> BrokerAccount:
+    """An account that commands a cluster's sites, and reads them and their neighbours."""
     topics, members = Topics(network.name), network.clusters[cluster]
     own = f"{topics.prefix}/cluster/{cluster}/#"
     watched = sorted(set(members).union(*(network.neighbours[site] for site in members)))
@@ -67,7 +73,7 @@ def _under(topics: Topics, sites: Iterable[str]) -> tuple[str, ...]:
 
 
 def ensure_passwords(folder: Path, users: Iterable[str]) -> dict[str, str]:
-    """Each user's password from `folder`/USER. Only a missing file is written."""
+    """Each user's password from the file `folder`/USER, which is generated if it is missing."""
     folder.mkdir(mode=0o700, exist_ok=True)
     owners: dict[str, str] = {}
     for user in users:

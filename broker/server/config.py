@@ -18,7 +18,7 @@ _KINDS = {"mosquitto": mosquitto, "nats": nats}
 def write_config(
     kind: str, folder: Path, accounts: Sequence[BrokerAccount], listener: Listener | None = None
 ) -> str:
-    """Returns the command that starts the broker.
+    """Write the files of a `mosquitto` or `nats` broker, and return the command that starts it.
 
     The lists of accounts are written anew. Passwords and the server's own settings are never
     overwritten, so a second run with no `listener` cannot take TLS away.
@@ -65,5 +65,5 @@ def _check_unchanged(folder: Path, files: Mapping[str, str]) -> None:
 
 
 def _replace(path: Path, content: bytes) -> None:
-    """A broker may reload the file at any time, and as a user of its own."""
+    """Write atomically and keep the owner: a broker may reload at any time, as its own user."""
     write_atomically(path, content, private=True)

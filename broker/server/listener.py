@@ -12,7 +12,10 @@ from enaam.model.errors import InputError
 
 @dataclass(frozen=True)
 class Listener:
-    """With `client_ca`, a client needs a certificate from that authority, and its password."""
+    """The address that a broker listens on, and its TLS files if it has any.
+
+    With `client_ca`, a client needs a certificate from that authority as well as its password.
+    """
 
     address: Address
     cert: Path | None
@@ -28,6 +31,10 @@ class Listener:
         key: Path | None = None,
         client_ca: Path | None = None,
     ) -> Self:
+        """A listener from command-line options, validated. Raises `InputError`.
+
+        The defaults are loopback, and the standard MQTT port for plain or TLS connections.
+        """
         host = "127.0.0.1" if host in (None, "localhost") else str(host)
         try:
             ipaddress.ip_address(host)
@@ -43,7 +50,7 @@ class Listener:
 
 
 def plain_path(path: Path) -> Path:
-    """The absolute path, if it fits on one line of a broker's configuration."""
+    """The absolute path. It is refused if it cannot be written on one line of a configuration."""
     path = path.absolute()
     if not str(path).isprintable():
         raise InputError(f"{str(path)!r}: choose a path without control characters")

@@ -17,6 +17,7 @@ HASH_ITERATIONS = 101
 
 
 def server_files(folder: Path, listener: Listener) -> dict[str, str]:
+    """The text of the server's own settings, by file name."""
     lines = [
         "allow_anonymous false",
         f"password_file {folder / 'mosquitto.passwd'}",
@@ -38,6 +39,7 @@ def server_files(folder: Path, listener: Listener) -> dict[str, str]:
 def account_files(
     accounts: Sequence[BrokerAccount], passwords: Mapping[str, str]
 ) -> dict[str, str]:
+    """The text of the access list and of the password hashes, by file name."""
     rules = []
     for account in accounts:
         rules += ["", f"user {account.user}"]

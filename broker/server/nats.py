@@ -23,7 +23,7 @@ TUNING = {
     # NATS always opens a port for its own protocol. -1 picks a free one.
     "host": "127.0.0.1",
     "port": -1,
-    # A client that is busy planning is not a dead one.
+    # Long and large, so that a controller that is busy planning is not disconnected.
     "write_deadline": "60s",
     "max_pending": 256 * 2**20,
     "max_payload": MAX_PACKET_BYTES,
@@ -31,7 +31,10 @@ TUNING = {
 
 
 def render(settings: Mapping[str, Any]) -> str:
-    """NATS reads JSON values, except for escapes of the form \\u1234."""
+    """Settings as the text of a NATS configuration file.
+
+    NATS reads JSON values but not their Unicode escapes, so non-ASCII text is written as it is.
+    """
     return "\n".join(
         f"{key}: {json.dumps(value, ensure_ascii=False, indent=1)}"
         for key, value in settings.items()
@@ -39,13 +42,17 @@ def render(settings: Mapping[str, Any]) -> str:
 
 
 def hash_password(password: str, user: str, rounds: int = HASH_ROUNDS) -> str:
+    """A password's bcrypt hash. `user` is for the error if the password is too long."""
     if len(password.encode()) > MAX_PASSWORD_BYTES:
         raise InputError(f"the password of {user} is too long: use {MAX_PASSWORD_BYTES} bytes")
     return bcrypt.hashpw(password.encode(), bcrypt.gensalt(rounds, prefix=b"2a")).decode()
 
 
 def server_files(folder: Path, listener: Listener) -> dict[str, str]:
-    """The certificate and the users have files of their own, which a cluster includes too."""
+    """The text of the server's own settings, by file name.
+
+    TLS and the users have files of their own, so that a NATS cluster's nodes can include them too.
+    """
     store = {"store_dir": str(folder / "store")}
     main = [
         render({"server_name": "enaam", **TUNING, "jetstream": store}),
@@ -65,6 +72,7 @@ def server_files(folder: Path, listener: Listener) -> dict[str, str]:
 def account_files(
     accounts: Sequence[BrokerAccount], passwords: Mapping[str, str]
 ) -> dict[str, str]:
+    """The text of the users, their password hashes and their permissions, by file name."""
     users = [
         {
             "user": account.user,
@@ -81,15 +89,19 @@ def account_files(
 
 
 def _permit(subjects: Iterable[str]) -> dict[str, list[str]]:
-    """NATS takes an empty list of allowed subjects to mean all."""
+    """A permission for only these subjects. With none it denies all, as `[]` would allow all."""
     allowed = list(subjects)
     return {"allow": allowed} if allowed else {"deny": [">"]}
 
 
 def _with_parents(filters: Sequence[str]) -> list[str]:
-    """MQTT's `a/#` also matches `a`, so NATS makes two subscriptions of it, and checks both."""
+    """The filters, plus `a` for each `a/#`.
+
+    MQTT's `a/#` also matches `a`, so NATS makes two subscriptions of it, and checks both.
+    """
     return [*filters, *(each.removesuffix("/#") for each in filters if each.endswith("/#"))]
 
 
 def _subject(topic_filter: str) -> str:
+    """An MQTT topic filter as a NATS subject."""
     return topic_filter.translate(str.maketrans("/+#", ".*>"))

@@ -9,9 +9,10 @@ from pathlib import Path
 
 START_TIMEOUT_S = 30.0
 
-# Its input ends when this process does, even by SIGKILL. Unlike Linux's parent-death signal,
-# this also removes the folder, and does not fire when only the starting thread ends.
-_JANITOR = """
+# A shell script that reads the server's latest pid from a pipe. The pipe closes when this process
+# ends, even by SIGKILL, and the script then kills the server. Unlike Linux's parent-death signal,
+# it also removes the folder, and does not fire when only the starting thread ends.
+_WATCHDOG = """
 trap '' HUP INT TERM
 while read -r line; do pid=$line; done
 if [ -n "$pid" ]; then kill -s KILL "$pid"; sleep 0.2; fi
@@ -20,18 +21,22 @@ rm -rf -- "$1"
 
 
 class StartError(Exception):
-    """The text is the last line of the server's log."""
+    """The server exited or timed out while starting. The text is the last line of its log."""
 
 
 class ServerProcess:
-    """Both children have sessions of their own, so a terminal's Ctrl-C does not reach them."""
+    """A server's child process and temporary `folder`, with a watchdog that cleans up both.
+
+    The server and the watchdog have sessions of their own, so a terminal's Ctrl-C does not reach
+    them.
+    """
 
     def __init__(self) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="enaam-broker-"))
         self._log = self.folder / "server.log"
         self._server: subprocess.Popen[bytes] | None = None
-        self._janitor = subprocess.Popen(
-            ["/bin/sh", "-c", _JANITOR, "enaam-janitor", self.folder],
+        self._watchdog = subprocess.Popen(
+            ["/bin/sh", "-c", _WATCHDOG, "enaam-janitor", self.folder],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -41,42 +46,50 @@ class ServerProcess:
 
     @property
     def pid(self) -> int | None:
-        """None unless the server runs."""
+        """The server's process id, or None while it is not running."""
         if self._server and self._server.poll() is not None:
             self.kill()
         return self._server.pid if self._server else None
 
     def log(self) -> str:
+        """All that the server has printed since it was last started."""
         return self._log.read_text(errors="replace")
 
     def spawn(self, command: Sequence[str | Path]) -> None:
+        """Start the server, after killing any earlier one. Does not wait until it is ready."""
         self.kill()
         with self._log.open("wb") as log:
             self._server = subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
             )
         self._started_s = time.monotonic()
-        self._tell_janitor(str(self._server.pid))
+        self._tell_watchdog(str(self._server.pid))
 
     def has_logged(self, text: str) -> bool:
-        """Poll this after `spawn`. Raises StartError once it can no longer come true."""
+        """Whether the server has printed `text` yet. Poll this after `spawn`.
+
+        Raises `StartError` if the server has exited, or kills it and raises after
+        `START_TIMEOUT_S`.
+        """
         if self.pid is None or time.monotonic() - self._started_s > START_TIMEOUT_S:
             self.kill()
             raise StartError(self.log().strip().rpartition("\n")[2])
         return text in self.log()
 
     def kill(self) -> None:
+        """End the server with SIGKILL, if there is one, and wait for it."""
         if server := self._server:
             self._server = None
             server.kill()
-            self._tell_janitor("")
+            self._tell_watchdog("")
             server.wait()
 
     def close(self) -> None:
+        """Kill the server, end the watchdog and remove the folder."""
         self.kill()
-        self._janitor.communicate()
+        self._watchdog.communicate()
         shutil.rmtree(self.folder, ignore_errors=True)
 
-    def _tell_janitor(self, pid: str) -> None:
-        if self._janitor.stdin and self._janitor.poll() is None:
-            self._janitor.stdin.write(f"{pid}\n".encode())
+    def _tell_watchdog(self, pid: str) -> None:
+        if self._watchdog.stdin and self._watchdog.poll() is None:
+            self._watchdog.stdin.write(f"{pid}\n".encode())
