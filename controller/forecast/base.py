@@ -1,4 +1,4 @@
-"""What a controller asks of a forecaster."""
+"""The interface of a forecaster, and the task that one is made for."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,13 +10,13 @@ from enaam.model.timing import Timing
 from enaam.scenario.series import Array
 
 
-def _say_nothing(line: str) -> None:
+def _ignore(line: str) -> None:
     pass
 
 
 @dataclass(frozen=True)
 class ForecastTask:
-    """One quantity for some sites: load, where 1 fills a radio, or solar power in W.
+    """What to forecast: one quantity for some sites, either load (1 fills a radio) or solar W.
 
     `horizon_steps` is how far ahead accuracy matters most. `notify` shows a line to the user.
     """
@@ -27,7 +27,7 @@ class ForecastTask:
     timezone: str
     horizon_steps: int
     seed: int = 0
-    notify: Callable[[str], None] = _say_nothing
+    notify: Callable[[str], None] = _ignore
 
 
 class CannotFitError(Exception):
@@ -35,9 +35,10 @@ class CannotFitError(Exception):
 
 
 class Forecaster(ABC):
-    """Arrays have one row per step and one column per site. In inputs NaN is a gap.
+    """The base class of forecasters: fitted once on history, then updated with each step.
 
-    A fitted forecaster is copied and pickled, so it keeps no open files or threads.
+    Arrays have one row per step and one column per site. In inputs NaN is a gap. Times are seconds
+    since 1970. A fitted forecaster is copied and pickled, so it keeps no open files or threads.
     """
 
     def __init__(self, task: ForecastTask) -> None:

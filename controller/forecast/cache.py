@@ -20,10 +20,12 @@ _MAX_BYTES = 1 << 16
 
 
 def key_of(recipe: str, data: Array) -> str:
+    """The SHA-256 of a description of the training and of its data, in hexadecimal."""
     return hashlib.sha256(f"{recipe} {data.shape}".encode() + data.tobytes()).hexdigest()
 
 
 def load(key: str) -> Array | None:
+    """The weights stored under `key`, or None if they are absent, damaged or of another format."""
     with suppress(OSError, RuntimeError, ValueError, TypeError, KeyError, OverflowError):
         path = _folder() / f"{key}.json"
         with path.open("rb") as file:
@@ -31,12 +33,13 @@ def load(key: str) -> Array | None:
         weights = np.array(stored["weights"], dtype=np.float64)
         if stored["format"] == FORMAT and stored["check"] == key_of(key, weights):
             with suppress(OSError):
-                path.touch()  # The least recently used files go first.
+                path.touch()  # The least recently used files are deleted first.
             return weights
     return None
 
 
 def store(key: str, weights: Array) -> None:
+    """Save weights under `key`, and delete the least recently used files beyond `MAX_FILES`."""
     stored = {"format": FORMAT, "check": key_of(key, weights), "weights": weights.tolist()}
     with suppress(OSError, RuntimeError):
         folder = _folder()

@@ -33,7 +33,11 @@ _RECIPE = f"lstm 1 {_UNITS} {_UPDATES} {_BATCH} {_LEARNING_RATE}"
 
 
 class Lstm(Forecaster):
-    """The seasonal forecaster fills gaps, and answers beyond the task's horizon."""
+    """Forecasts the next slot's mean from the last six, and feeds it back in for later slots.
+
+    The weights do not change after the fit. The seasonal forecaster fills gaps in the input, and
+    forecasts the steps beyond the task's horizon.
+    """
 
     def __init__(self, task: ForecastTask) -> None:
         super().__init__(task)
@@ -43,6 +47,10 @@ class Lstm(Forecaster):
         self._weights = np.zeros(sum(_SIZES))
 
     def fit(self, start_s: float, history: Array) -> None:
+        """Train the network, or load it from the cache.
+
+        Raises `CannotFitError` without torch, or with too little history.
+        """
         timing = self.task.timing
         history = clean(history)
         first = timing.step_index(start_s)
@@ -67,10 +75,10 @@ class Lstm(Forecaster):
         now = timing.step_index(time_s)
         into_slot, window_steps = now % per_slot, _WINDOW_SLOTS * per_slot
         first = now - into_slot - window_steps
-        usual = self._seasonal.predict(timing.origin_s + first * timing.step_s, window_steps)
+        seasonal = self._seasonal.predict(timing.origin_s + first * timing.step_s, window_steps)
         seen = slot_means(self._recent.read(first, window_steps), per_slot)
         active = self._peak > 0
-        slots = list(filled(seen, slot_means(usual, per_slot))[:, active] / self._peak[active])
+        slots = list(filled(seen, slot_means(seasonal, per_slot))[:, active] / self._peak[active])
         ahead = math.ceil((into_slot + min(steps, self.task.horizon_steps)) / per_slot)
         for _ in range(ahead):
             slots.append(np.maximum(_forward(self._weights, slots[-_WINDOW_SLOTS:]), 0.0))
@@ -80,6 +88,7 @@ class Lstm(Forecaster):
         return forecast
 
     def _trained(self, windows: Array) -> Array:
+        """The weights for these training windows, from the cache if it has them."""
         task = self.task
         key = cache.key_of(f"{_RECIPE} {task.seed}", windows)
         weights = cache.load(key)
@@ -91,7 +100,7 @@ class Lstm(Forecaster):
 
 
 def _windows(slots: Array) -> Array:
-    """Rows of inputs and then the slot to forecast, from every site, with no gaps."""
+    """Training samples from every site, without gaps: each row is the inputs, then the target."""
     windows = np.empty((0, _WINDOW_SLOTS + 1))
     if len(slots) > _WINDOW_SLOTS:
         latest = slots[-max(_MAX_WINDOWS // slots.shape[1], _BATCH) :]
@@ -103,6 +112,7 @@ def _windows(slots: Array) -> Array:
 
 
 def _train(windows: Array, seed: int, progress: Callable[[str], None]) -> Array:
+    """Train with Adam on the squared error, and return the weights in the order of `_SIZES`."""
     try:
         import torch
     except (ImportError, OSError) as error:
@@ -135,15 +145,15 @@ def _train(windows: Array, seed: int, progress: Callable[[str], None]) -> Array:
 
 def _forward(weights: Array, slots: list[Array]) -> Array:
     """The next slot of each site, by the equations of `torch.nn.LSTM`."""
-    inward, recurrent, bias, second_bias, outward, offset = np.split(
+    input_weights, recurrent, bias, second_bias, output_weights, offset = np.split(
         weights, np.cumsum(_SIZES[:-1])
     )
     recurrent = recurrent.reshape(4 * _UNITS, _UNITS)
     hidden = cell = np.zeros((_UNITS, len(slots[0])))
     for values in slots:
-        gates = inward[:, None] * values + recurrent @ hidden + (bias + second_bias)[:, None]
+        gates = input_weights[:, None] * values + recurrent @ hidden + (bias + second_bias)[:, None]
         gates = gates.reshape(4, *cell.shape)
-        let_in, keep, _, let_out = 0.5 + 0.5 * np.tanh(gates / 2)
-        cell = keep * cell + let_in * np.tanh(gates[2])
-        hidden = let_out * np.tanh(cell)
-    return np.asarray(outward @ hidden + offset)
+        input_gate, forget_gate, _, output_gate = 0.5 + 0.5 * np.tanh(gates / 2)
+        cell = forget_gate * cell + input_gate * np.tanh(gates[2])
+        hidden = output_gate * np.tanh(cell)
+    return np.asarray(output_weights @ hidden + offset)

@@ -1,4 +1,4 @@
-"""Forecasters by name."""
+"""The built-in forecasters by name, and fitting with a fallback."""
 
 import difflib
 import inspect
@@ -21,6 +21,7 @@ NAMES = tuple(_BUILT_IN)
 
 
 def check_name(name: str) -> None:
+    """Raise an `InputError` that lists the choices, unless `name` is a built-in forecaster."""
     if name not in NAMES:
         close = difflib.get_close_matches(name.lower(), NAMES, n=1)
         hint = f" Did you mean {close[0]}?" if close else ""

@@ -1,4 +1,4 @@
-"""Bookkeeping that forecasters share: the latest steps, the local clock and means over gaps."""
+"""Array helpers that forecasters share: gaps, slot means, the local clock and recent steps."""
 
 from datetime import datetime
 from functools import lru_cache
@@ -21,13 +21,13 @@ _LARGEST = 1e12
 
 
 def clean(values: Array) -> Array:
-    """A copy in which impossible readings are gaps, and a meter's negative offset is zero."""
+    """A copy in which impossible readings are gaps, and negative ones (meter offsets) are zero."""
     values = np.asarray(values, dtype=np.float64)
     return np.where(np.abs(values) < _LARGEST, np.maximum(values, 0.0), np.nan)
 
 
 def mean_over(values: Array, axis: int) -> Array:
-    """The mean of what is known along `axis`, and NaN where nothing is."""
+    """The mean along `axis`, ignoring NaN. It is NaN, with no warning, where all values are."""
     known = ~np.isnan(values)
     count = known.sum(axis)
     total = np.where(known, values, 0.0).sum(axis)
@@ -35,11 +35,12 @@ def mean_over(values: Array, axis: int) -> Array:
 
 
 def filled(values: Array, fallback: Array | float) -> Array:
+    """A copy with `fallback` in place of each NaN."""
     return np.where(np.isnan(values), fallback, values)
 
 
 def slot_means(values: Array, steps_per_slot: int) -> Array:
-    """`values` begins at a slot's start. A last slot that is not whole is left out."""
+    """The mean of each whole slot, of shape (slots, sites). `values` begins at a slot's start."""
     slots = len(values) // steps_per_slot
     whole = values[: slots * steps_per_slot]
     return mean_over(whole.reshape(slots, steps_per_slot, values.shape[1]), 1)
@@ -47,13 +48,17 @@ def slot_means(values: Array, steps_per_slot: int) -> Array:
 
 @lru_cache(maxsize=1024)
 def _offsets_s(timezone: str, day: int) -> Array:
+    """A zone's UTC offset in each quarter of an hour of one day, counted from 1970."""
     zone = ZoneInfo(timezone)
     moments = (datetime.fromtimestamp(day * DAY_S + s, zone) for s in range(0, DAY_S, _QUARTER_S))
     return np.array([offset.total_seconds() if (offset := m.utcoffset()) else 0.0 for m in moments])
 
 
 def clock_s(task: ForecastTask, first: int, steps: int) -> Array:
-    """When steps begin by the clock that the quantity follows: people's for load, UTC for sun."""
+    """The starts of `steps` steps from index `first`, in seconds since 1970 on the task's clock.
+
+    That is the local clock for load, which follows people, and UTC for solar power.
+    """
     times_s = task.timing.origin_s + np.arange(first, first + steps) * float(task.timing.step_s)
     if task.quantity == "solar" or not steps:
         return times_s
@@ -64,8 +69,8 @@ def clock_s(task: ForecastTask, first: int, steps: int) -> Array:
 
 
 @lru_cache(maxsize=16)
-def around_the_clock(bins: int, width_h: float) -> Array:
-    """A matrix that smooths a day's bins with a bell curve, across midnight too."""
+def daily_smoother(bins: int, width_h: float) -> Array:
+    """A (bins, bins) matrix that smooths a day's bins with a Gaussian, across midnight too."""
     apart = np.abs(np.arange(bins)[:, None] - np.arange(bins))
     widths = np.minimum(apart, bins - apart) * 24 / bins / width_h
     bell = np.where(widths < 4, np.exp(-(np.minimum(widths, 4) ** 2) / 2), 0.0)
@@ -73,19 +78,21 @@ def around_the_clock(bins: int, width_h: float) -> Array:
 
 
 class Recent:
-    """The latest `length` rows, by step index. Rows that were skipped or dropped read as NaN."""
+    """A ring buffer of the latest `length` rows, addressed by step index."""
 
     def __init__(self, length: int, columns: int) -> None:
         self._rows = np.full((length, columns), np.nan)
         self._steps = np.full(length, np.iinfo(np.int64).min)
 
     def write(self, first: int, rows: Array) -> None:
+        """Store the rows of consecutive steps, from step index `first` on."""
         kept = min(len(rows), len(self._rows))
         steps = np.arange(first + len(rows) - kept, first + len(rows))
         self._rows[steps % len(self._rows)] = rows[len(rows) - kept :]
         self._steps[steps % len(self._rows)] = steps
 
     def read(self, first: int, count: int) -> Array:
+        """`count` rows from step index `first` on. Steps never written or overwritten are NaN."""
         steps = np.arange(first, first + count)
         places = steps % len(self._rows)
         return np.where((self._steps[places] == steps)[:, None], self._rows[places], np.nan)

@@ -1,4 +1,4 @@
-"""Forecasters with nothing to train: yardsticks for the others, and their fallback."""
+"""Simple forecasters: baselines for the others, and the fallback when one cannot be fitted."""
 
 import math
 
@@ -9,11 +9,11 @@ from enaam.controller.forecast.series import DAY_S, HOUR_S, Index, clean, clock_
 from enaam.scenario.series import Array
 
 _MEMORY_DAYS = 14
-_DEPARTURE_FADES_S = 3 * HOUR_S
+_RATIO_FADES_S = 3 * HOUR_S
 
 
 class _StepByStep(Forecaster):
-    """Treats history as telemetry that came early, and keeps each site's latest slot."""
+    """A base that treats history like telemetry, and keeps each site's last slot of readings."""
 
     def __init__(self, task: ForecastTask) -> None:
         super().__init__(task)
@@ -23,18 +23,19 @@ class _StepByStep(Forecaster):
         first = self.task.timing.step_index(start_s)
         bins = self._bins(first, len(history))
         for row, values in enumerate(clean(history)):
-            self._take(first + row, bins[row], values)
+            self._update(first + row, bins[row], values)
 
     def observe(self, time_s: float, values: Array) -> None:
         step = self.task.timing.step_index(time_s)
-        self._take(step, self._bins(step, 1)[0], clean(values))
+        self._update(step, self._bins(step, 1)[0], clean(values))
 
-    def _take(self, step: int, of_day: int, values: Array) -> None:
+    def _update(self, step: int, of_day: int, values: Array) -> None:
+        """Take in one step's readings. `of_day` is the step's index within its day."""
         known = ~np.isnan(values)
         self._latest = np.where(known, np.vstack([self._latest[1:], values]), self._latest)
 
     def _bins(self, first: int, steps: int) -> Index:
-        """Each step's place in its day."""
+        """Each step's index within its day."""
         of_day_s = clock_s(self.task, first, steps) % DAY_S
         return (of_day_s // self.task.timing.step_s).astype(np.int64)
 
@@ -42,7 +43,7 @@ class _StepByStep(Forecaster):
         return np.full((math.ceil(DAY_S / self.task.timing.step_s), len(self.task.sites)), np.nan)
 
     def _last(self) -> Array:
-        """A site that has never reported is taken to have the others' mean load, and no sun."""
+        """Each site's mean latest reading. With none, it is the others' mean load, or 0 W."""
         last = mean_over(self._latest, 0)
         if self.task.quantity == "load":
             last = filled(last, mean_over(last, 0))
@@ -50,21 +51,21 @@ class _StepByStep(Forecaster):
 
 
 class Last(_StepByStep):
-    """The mean of the latest slot's worth of readings, for every step to come."""
+    """Forecasts the mean of the latest slot's worth of readings, for every step to come."""
 
     def predict(self, time_s: float, steps: int) -> Array:
         return np.tile(self._last(), (steps, 1))
 
 
 class Yesterday(_StepByStep):
-    """The latest reading from the same time of day."""
+    """Forecasts the latest reading from the same time of day."""
 
     def __init__(self, task: ForecastTask) -> None:
         super().__init__(task)
         self._day = self._empty_day()
 
-    def _take(self, step: int, of_day: int, values: Array) -> None:
-        super()._take(step, of_day, values)
+    def _update(self, step: int, of_day: int, values: Array) -> None:
+        super()._update(step, of_day, values)
         self._day[of_day] = filled(values, self._day[of_day])
 
     def predict(self, time_s: float, steps: int) -> Array:
@@ -73,7 +74,10 @@ class Yesterday(_StepByStep):
 
 
 class Seasonal(_StepByStep):
-    """Each site's mean day, scaled by how far the latest readings were from it."""
+    """Forecasts each site's mean day, scaled by the ratio of the latest readings to it.
+
+    The ratio fades to 1 with a time constant of three hours.
+    """
 
     def __init__(self, task: ForecastTask) -> None:
         super().__init__(task)
@@ -81,17 +85,19 @@ class Seasonal(_StepByStep):
         self._days_seen = np.zeros_like(self._day)
         self._seen, self._expected, self._seen_step = np.zeros((3, len(task.sites)))
 
-    def _take(self, step: int, of_day: int, values: Array) -> None:
-        super()._take(step, of_day, values)
+    def _update(self, step: int, of_day: int, values: Array) -> None:
+        super()._update(step, of_day, values)
         known = ~np.isnan(values)
-        usual = filled(self._day[of_day], values)
+        profile = filled(self._day[of_day], values)
         kept = np.exp(-np.abs(step - self._seen_step) * 2 / self.task.timing.steps_per_slot)
         self._seen = np.where(known, kept * (self._seen - values) + values, self._seen)
-        self._expected = np.where(known, kept * (self._expected - usual) + usual, self._expected)
+        self._expected = np.where(
+            known, kept * (self._expected - profile) + profile, self._expected
+        )
         self._seen_step[known] = step
         self._days_seen[of_day] += known
         days = np.clip(self._days_seen[of_day], 1, _MEMORY_DAYS)
-        self._day[of_day] = np.where(known, usual + (values - usual) / days, usual)
+        self._day[of_day] = np.where(known, profile + (values - profile) / days, profile)
 
     def predict(self, time_s: float, steps: int) -> Array:
         first = self.task.timing.step_index(time_s)
@@ -99,5 +105,5 @@ class Seasonal(_StepByStep):
         floor = 0.2 * filled(mean_over(self._day, 0), 0.0) + 1e-9
         ratio = (self._seen + floor) / (self._expected + floor)
         age = np.abs(np.arange(first, first + steps)[:, None] - self._seen_step)
-        fade = np.exp(-age * self.task.timing.step_s / _DEPARTURE_FADES_S)
+        fade = np.exp(-age * self.task.timing.step_s / _RATIO_FADES_S)
         return filled(self._day[self._bins(first, steps)] * (1 + (ratio - 1) * fade), self._last())

@@ -1,8 +1,21 @@
-"""The default forecaster. It learns from all of a task's sites together, and never stops.
+"""The default forecaster. It pools the data of a task's sites, and keeps learning as it runs.
 
-A forecast is the usual curve (`usual_load`, `usual_solar`) plus what is left of the present
-departure from it (`departures`). Quantiles come from its own past errors (`spread`). History is
-replayed through the same code as telemetry, so every error it learns from was a real forecast's.
+A forecast has three parts:
+
+1. The profile: what is typical of a site at that time (`load_profile`, `solar_profile`). It is
+   updated once a day.
+2. The residual: how far the site will be from its profile. A regression predicts it from the recent
+   residuals of the site and its neighbours (`residuals`).
+3. For a quantile, an error on top (`quantiles`). It is that quantile of past errors at the same
+   lead, scaled by the site's noise at that hour and by its volatility.
+
+The lead is how many steps ahead a forecast looks. Noise is the mean size of a one-step error, and
+volatility is how far the latest errors exceeded it. A reading's reliability is its weight in
+learning, from 0 for a gap to 1.
+
+Each step's regression inputs are queued. Every six hours the forecasts from them are compared with
+the outcomes, which updates parts 2 and 3. History is replayed through the same code as telemetry,
+so all the errors that it learns from are out of sample.
 """
 
 from itertools import pairwise
@@ -12,70 +25,83 @@ import numpy as np
 
 from enaam.controller.forecast.base import Forecaster, ForecastTask
 from enaam.controller.forecast.pooled.load_profile import LoadProfile
-from enaam.controller.forecast.pooled.profile import UsualProfile
-from enaam.controller.forecast.pooled.quantiles import ErrorShape, Noise, unrest_kept
-from enaam.controller.forecast.pooled.residuals import INPUTS, Residuals, RunningMeans, leads_of
+from enaam.controller.forecast.pooled.profile import DailyProfile
+from enaam.controller.forecast.pooled.quantiles import ErrorQuantiles, Noise, volatility_kept
+from enaam.controller.forecast.pooled.residuals import INPUTS, ResidualModel, RunningMeans, leads_of
 from enaam.controller.forecast.pooled.solar_profile import SolarProfile
 from enaam.controller.forecast.series import DAY_S, HOUR_S, Flags, Index, clean
 from enaam.scenario.series import Array
 
-_REPLAYED_DAYS = 56  # Older history would have faded by the end.
-_REHEARSED_DAYS = 10  # History before these teaches the usual curve alone, which is quick.
+_PROFILE_FIT_DAYS = 56  # Older history would have faded by the end.
+_FULL_FIT_DAYS = 10  # History before these trains only the profile, which is quick.
 _CHUNK_ROWS = 150
 _LEARN_EVERY_S = 6 * HOUR_S
-_FADES_S = DAY_S  # a departure, beyond the last lead that has a regression
-_DRIFTS_S = 28 * DAY_S  # the usual curve, while nobody looks
+_FADES_S = DAY_S  # time constant of a residual, beyond the last lead that has a regression
+_DRIFTS_S = 28 * DAY_S  # time constant of a silent site's error scale, which tends to double
 _MAX_ERROR = 5.0  # in units of the noise; a larger one counts as no more than this
 _NEVER = -(2**40)
 
 
 class _Window(NamedTuple):
-    """What depends on the time alone, by step."""
+    """What depends only on the time, not on the latest readings, each of shape (steps, sites).
+
+    `curve` is the profile's values, and `learnt` is where they are not a guess.
+    """
 
     curve: Array
     noise: Array
-    familiar: Flags
+    learnt: Flags
 
 
 class _Outlook(NamedTuple):
-    """A forecast by step and site. `leads` counts steps from the site's latest reading."""
+    """The parts of a forecast, each of shape (steps, sites).
+
+    `scale` converts standardised errors to residuals. `leads` counts steps from the site's latest
+    reading.
+    """
 
     curve: Array
-    departures: Array
+    residuals: Array
     scale: Array
     leads: Array
 
 
 class _Outcomes(NamedTuple):
-    """What happened, by step and site, kept until it is learnt from."""
+    """Observed steps that wait to be learnt from. All but `days` have shape (steps, sites).
+
+    `sizes` is the absolute one-step error, in units of `noise`.
+    """
 
     days: Array
-    departures: Array
-    says: Array
+    residuals: Array
+    reliability: Array
     noise: Array
-    familiar: Flags
+    learnt: Flags
     sizes: Array
 
 
 class Pooled(Forecaster):
+    """Forecasts a daily profile plus a predicted residual, with quantiles from its own errors."""
+
     def __init__(self, task: ForecastTask) -> None:
         super().__init__(task)
         step_s, sites = task.timing.step_s, len(task.sites)
-        self._profile: UsualProfile = (
+        self._profile: DailyProfile = (
             LoadProfile(task) if task.quantity == "load" else SolarProfile(task)
         )
         self._leads = np.array(leads := leads_of(step_s, self._profile.reach_s))
-        self._lesson_steps = max(1, round(_LEARN_EVERY_S / step_s))
-        self._residuals = Residuals(task, leads)
+        self._learn_every_steps = max(1, round(_LEARN_EVERY_S / step_s))
+        self._model = ResidualModel(task, leads)
         self._noise = Noise(task)
-        self._shape = ErrorShape(step_s, leads)
-        self._unrest = RunningMeans(unrest_kept(step_s), sites)
+        self._quantiles = ErrorQuantiles(step_s, leads)
+        self._volatility = RunningMeans(volatility_kept(step_s), sites)
+        # Step indices: the next one expected, and each site's latest reliable reading.
         self._next = _NEVER
-        self._heard: Index = np.full(sites, _NEVER)
-        # By site: the regression's inputs and then the unrest, as they stand after the last step.
+        self._last_reading: Index = np.full(sites, _NEVER)
+        # By site: the regression's inputs and then the volatility, after the latest step.
         self._state = np.zeros((sites, INPUTS + 1))
         # Earlier states, whose forecasts are still to be compared with outcomes. They are many,
-        # and far noisier than the three digits that are kept of them.
+        # so they are float16, whose rounding is far below their noise.
         self._origins = [np.full((leads[-1], sites, INPUTS + 1), np.nan, dtype=np.float16)]
         self._outcomes: list[_Outcomes] = []
         self._waiting_steps = 0
@@ -84,90 +110,95 @@ class Pooled(Forecaster):
         self._outlook: tuple[int, _Outlook] | None = None
 
     def fit(self, start_s: float, history: Array) -> None:
+        """Replay the last 56 days of history into the profile, and the last 10 into all parts."""
         history = clean(history)
         rows = np.flatnonzero(~np.isnan(history).all(axis=1))
         if not len(rows):
             return
         per_day = DAY_S / self.task.timing.step_s
-        rows = rows[-round(_REPLAYED_DAYS * per_day) :]
+        rows = rows[-round(_PROFILE_FIT_DAYS * per_day) :]
         history = history[rows[0] : rows[-1] + 1]
         first = self.task.timing.step_index(start_s) + int(rows[0])
-        rehearsed = first - rows[0] + rows[-min(len(rows), round(_REHEARSED_DAYS * per_day))]
+        full_from = first - rows[0] + rows[-min(len(rows), round(_FULL_FIT_DAYS * per_day))]
         midnights = np.flatnonzero(np.diff(self._profile.days(first, len(history)) // 1)) + 1
         for begin, end in pairwise([0, *midnights.tolist(), len(history)]):
             for row in range(begin, end, _CHUNK_ROWS):
                 chunk = history[row : min(row + _CHUNK_ROWS, end)]
                 if not np.isnan(chunk).all():
-                    take = self._take if first + row + len(chunk) > rehearsed else self._skim
-                    take(first + row, chunk)
+                    is_recent = first + row + len(chunk) > full_from
+                    update = self._update if is_recent else self._update_profile
+                    update(first + row, chunk)
         self._learn()
 
     def observe(self, time_s: float, values: Array) -> None:
         step = self.task.timing.step_index(time_s)
-        # A step a little in the past is a repeat. One far in the past is a clock set right.
+        # A step up to a slot in the past is a repeat. An older one means the clock was corrected.
         if not 0 < self._next - step <= self.task.timing.steps_per_slot:
-            self._take(step, clean(values)[None])
+            self._update(step, clean(values)[None])
 
     def predict(self, time_s: float, steps: int) -> Array:
-        outlook = self._look(time_s, steps)
-        deviation = self._error(outlook, self._shape.deviation)
-        return self._profile.join(outlook.curve, outlook.departures, deviation)
+        outlook = self._cached_outlook(time_s, steps)
+        deviation = self._error(outlook, self._quantiles.deviation)
+        return self._profile.join(outlook.curve, outlook.residuals, deviation)
 
     def quantile(self, time_s: float, steps: int, level: float) -> Array:
-        outlook = self._look(time_s, steps)
-        error = self._error(outlook, self._shape.quantile(level))
-        return self._profile.join(outlook.curve, outlook.departures + error)
+        """The forecast with the `level` quantile of its past errors added to the residual."""
+        outlook = self._cached_outlook(time_s, steps)
+        error = self._error(outlook, self._quantiles.quantile(level))
+        return self._profile.join(outlook.curve, outlook.residuals + error)
 
     def _error(self, outlook: _Outlook, by_lead: Array) -> Array:
+        """A standardised error for each fitted lead, interpolated and scaled to the outlook."""
         return np.asarray(np.interp(outlook.leads, self._leads, by_lead) * outlook.scale)
 
-    def _look(self, time_s: float, steps: int) -> _Outlook:
+    def _cached_outlook(self, time_s: float, steps: int) -> _Outlook:
         first = self.task.timing.step_index(time_s)
         if not self._outlook or self._outlook[0] != first or len(self._outlook[1].curve) < steps:
-            self._outlook = first, self._forecast(first, max(steps, self.task.horizon_steps, 1))
+            self._outlook = first, self._outlook_from(first, max(steps, self.task.horizon_steps, 1))
         outlook = self._outlook[1]
         if steps <= self.task.horizon_steps < len(outlook.curve):
-            # A day's outlook is large, and is done with once the questions turn to the near steps.
+            # A day's outlook is large, so drop its tail once only the near steps are asked for.
             near = _Outlook(*(part[: self.task.horizon_steps].copy() for part in outlook))
             self._outlook = first, near
         return _Outlook(*(part[:steps] for part in outlook))
 
-    def _forecast(self, first: int, steps: int) -> _Outlook:
+    def _outlook_from(self, first: int, steps: int) -> _Outlook:
+        """Compute the outlook from step index `first`, interpolating between the fitted leads."""
         window, step_s = self._cached_window(first, steps), self.task.timing.step_s
         ahead = np.arange(first, first + steps)
         leads = np.abs(ahead - self._next) + 1
         place = np.interp(leads, self._leads, np.arange(len(self._leads)))
         below = np.minimum(place.astype(np.int64), len(self._leads) - 2)
-        known = self._residuals.at_leads(self._state[:, :-1])
-        departures = known[below] + (place - below)[:, None] * (known[below + 1] - known[below])
-        departures *= np.exp(np.minimum(self._leads[-1] - leads, 0) * step_s / _FADES_S)[:, None]
+        known = self._model.at_leads(self._state[:, :-1])
+        residuals = known[below] + (place - below)[:, None] * (known[below + 1] - known[below])
+        residuals *= np.exp(np.minimum(self._leads[-1] - leads, 0) * step_s / _FADES_S)[:, None]
         if self.task.quantity == "load":
-            # Load has no reason to return to a curve that is only a guess.
-            departures = np.where(window.familiar, departures, self._state[:, :2].mean(axis=1))
-        site_leads = np.abs(ahead[:, None] - self._heard).astype(np.float64)
+            # Where the profile is only a guess, the latest residual persists instead of fading.
+            residuals = np.where(window.learnt, residuals, self._state[:, :2].mean(axis=1))
+        site_leads = np.abs(ahead[:, None] - self._last_reading).astype(np.float64)
         drift = 2 - np.exp(np.minimum(self._leads[-1] - site_leads, 0) * step_s / _DRIFTS_S)
         scale = window.noise * drift * self._widening(self._state[:, -1], leads[:, None])
-        return _Outlook(window.curve, departures, scale, site_leads)
+        return _Outlook(window.curve, residuals, scale, site_leads)
 
-    def _widening(self, unrest: Array, leads: Index) -> Array:
-        """Large errors come in spells, which say less and less about later steps."""
-        return np.asarray(1 + unrest * 0.7 / (1 + leads * self.task.timing.step_h / 3))
+    def _widening(self, volatility: Array, leads: Index) -> Array:
+        """The factor on the error scale. Large errors cluster in time, so it fades with lead."""
+        return np.asarray(1 + volatility * 0.7 / (1 + leads * self.task.timing.step_h / 3))
 
     def _cached_window(self, first: int, steps: int) -> _Window:
         if not self._window or not 0 <= first - self._window[0] <= len(self._window[1][0]) - steps:
             self._window = (
                 first,
-                self._window_on(self._profile.days(first, steps + self._lesson_steps)),
+                self._window_on(self._profile.days(first, steps + self._learn_every_steps)),
             )
         begin, window = first - self._window[0], self._window[1]
         return _Window._make(part[begin : begin + steps] for part in window)
 
     def _window_on(self, days: Array) -> _Window:
-        usual = self._profile
-        return _Window(usual.curve(days), self._noise.at(days), usual.familiar(days))
+        profile = self._profile
+        return _Window(profile.curve(days), self._noise.at(days), profile.learnt(days))
 
-    def _skim(self, first: int, values: Array) -> Array:
-        """Show steps of one day to the usual curve alone. Returns their times in days."""
+    def _update_profile(self, first: int, values: Array) -> Array:
+        """Add steps of one day to the profile alone, and return their times in days."""
         days = self._profile.days(first, len(values))
         if days[0] // 1 != self._profile.day:
             self._open_day(days[:1])
@@ -175,78 +206,87 @@ class Pooled(Forecaster):
             self._window = None
         return days
 
-    def _take(self, first: int, values: Array) -> None:
-        """Take in steps of one day."""
+    def _update(self, first: int, values: Array) -> None:
+        """Take in steps of one day: update the profile and the state, and queue the outcomes."""
         if first != self._next:
             self._skip(abs(first - self._next))
-        days = self._skim(first, values)
+        days = self._update_profile(first, values)
         window = self._cached_window(first, 1) if len(values) == 1 else self._window_on(days)
-        departures, says = self._profile.split(window.curve, values)
+        residuals, reliability = self._profile.split(window.curve, values)
 
         states = np.empty((len(values) + 1, *self._state.shape))
-        states[0], states[1:, :, :-1] = self._state, self._residuals.inputs(departures, says)
-        errors = departures - self._residuals.expected(states[:-1, :, :-1], 0)
+        states[0], states[1:, :, :-1] = self._state, self._model.inputs(residuals, reliability)
+        errors = residuals - self._model.expected(states[:-1, :, :-1], 0)
         sizes = np.minimum(np.abs(errors) / window.noise, _MAX_ERROR)
-        states[1:, :, -1] = self._unrest.advance(sizes - 1, says).mean(axis=0)
+        states[1:, :, -1] = self._volatility.advance(sizes - 1, reliability).mean(axis=0)
         self._state, self._next, self._outlook = states[-1].copy(), first + len(values), None
-        heard = np.where(says > 0.1, np.arange(first, self._next)[:, None], _NEVER).max(axis=0)
-        self._heard = np.where(heard == _NEVER, self._heard, heard)
+        steps = np.arange(first, self._next)[:, None]
+        latest = np.where(reliability > 0.1, steps, _NEVER).max(axis=0)
+        self._last_reading = np.where(latest == _NEVER, self._last_reading, latest)
 
-        # A silent site's state is a guess, and errors that follow from it belong to no one lead.
+        # A silent site's state is stale, so forecasts from it have no definite lead: mark it.
         states[1:, :, -1][np.isnan(values)] = np.nan
-        familiar = window.familiar.copy()
-        self._keep(
-            states[1:], _Outcomes(days, departures, says, window.noise.copy(), familiar, sizes)
+        learnt = window.learnt.copy()
+        self._queue(
+            states[1:], _Outcomes(days, residuals, reliability, window.noise.copy(), learnt, sizes)
         )
 
     def _skip(self, steps: int) -> None:
-        self._residuals.means.skip(steps)
-        self._unrest.skip(steps)
+        """Account for steps that never arrived: fade the running means, and queue empty rows."""
+        self._model.means.skip(steps)
+        self._volatility.skip(steps)
         if self._next != _NEVER:
             states = np.full((min(steps, self._leads[-1]), *self._state.shape), np.nan)
             zeros = np.zeros(states.shape[:2])
-            self._keep(
+            self._queue(
                 states, _Outcomes(np.zeros(len(zeros)), zeros, zeros, zeros + 1, zeros > 0, zeros)
             )
 
     def _open_day(self, days: Array) -> None:
-        guessed = ~self._profile.familiar(days)[0]
+        """Have the profile learn from the day that has ended, and start the next."""
+        guessed = ~self._profile.learnt(days)[0]
         self._profile.open_day(int(days[0] // 1))
-        # Departures from a guess say nothing about the curve that has now replaced it.
-        self._residuals.means.forget(guessed & self._profile.familiar(days)[0])
+        # Residuals from a guessed profile do not apply to the learnt one that replaces it.
+        self._model.means.forget(guessed & self._profile.learnt(days)[0])
         self._window = None
 
-    def _keep(self, states: Array, outcomes: _Outcomes) -> None:
+    def _queue(self, states: Array, outcomes: _Outcomes) -> None:
+        """Queue states and outcomes, and learn from them once six hours have gathered."""
         self._origins.append(states.astype(np.float16))
         self._outcomes.append(outcomes)
         self._waiting_steps += len(states)
-        if self._waiting_steps >= self._lesson_steps:
+        if self._waiting_steps >= self._learn_every_steps:
             self._learn()
 
     def _learn(self) -> None:
+        """Update the regressions, the quantiles and the noise from the queued outcomes.
+
+        Each outcome is paired with the state one lead before it, for every fitted lead.
+        """
         if not self._outcomes:
             return
         origins, reach = np.concatenate(self._origins), self._leads[-1]
         seen = _Outcomes(*(np.concatenate(part) for part in zip(*self._outcomes, strict=True)))
         self._origins, self._outcomes, self._waiting_steps = [origins[-reach:].copy()], [], 0
-        rows = np.flatnonzero(seen.says.any(axis=1))
+        rows = np.flatnonzero(seen.reliability.any(axis=1))
         if not len(rows):
             return
         seen = _Outcomes._make(part[rows] for part in seen)
         silent = np.isnan(origins[..., -1])
         origins[silent] = 0.0
-        # From here on arrays are by lead, step and site.
+        # From here on, arrays have shape (leads, steps, sites).
         sources = reach + rows - self._leads[:, None]
-        states, says = origins.astype(np.float64)[sources], seen.says * ~silent[sources]
+        states = origins.astype(np.float64)[sources]
+        reliability = seen.reliability * ~silent[sources]
         inputs = states[..., :-1]
-        expected = np.stack([self._residuals.expected(x, lead) for lead, x in enumerate(inputs)])
+        expected = np.stack([self._model.expected(x, lead) for lead, x in enumerate(inputs)])
         scale = seen.noise * self._widening(states[..., -1], self._leads[:, None, None])
-        errors = (seen.departures - expected) / scale
-        deviation = np.maximum(self._shape.deviation, 1)[:, None, None]
+        errors = (seen.residuals - expected) / scale
+        deviation = np.maximum(self._quantiles.deviation, 1)[:, None, None]
         # Huber's weights: a burst pulls the regression no harder than a large ordinary error.
-        calm = 1 / np.maximum(np.abs(errors) / (3 * deviation), 1.0)
-        weights = says * seen.familiar * calm / (scale * deviation) ** 2
-        self._residuals.learn(inputs, seen.departures, weights)
-        self._shape.learn(errors, says)
-        self._noise.learn(seen.days, seen.sizes * seen.noise, says[0])
+        huber = 1 / np.maximum(np.abs(errors) / (3 * deviation), 1.0)
+        weights = reliability * seen.learnt * huber / (scale * deviation) ** 2
+        self._model.learn(inputs, seen.residuals, weights)
+        self._quantiles.learn(errors, reliability)
+        self._noise.learn(seen.days, seen.sizes * seen.noise, reliability[0])
         self._window = self._outlook = None

@@ -1,8 +1,8 @@
-"""How departures from the usual curve carry on: a ridge regression for each of a few leads.
+"""Predict residuals from the profile, with a ridge regression for each of a few leads.
 
-The inputs are running means of a site's departures over several spans, and those of its
-neighbours. Each site's coefficients are drawn toward the ones fitted to all sites together,
-and those toward a prior that serves from the first reading on.
+The inputs are running means of a site's residuals over several spans, and those of its neighbours.
+Each site's coefficients are drawn toward the ones fitted to all sites together, and those toward a
+prior, so that forecasts are usable from the first reading on.
 """
 
 from functools import lru_cache
@@ -29,7 +29,7 @@ _WHOLE[_UPPER] = _WHOLE[_UPPER[::-1]] = np.arange(len(_UPPER[0]))
 
 
 def leads_of(step_s: float, reach_s: float) -> list[int]:
-    """Steps ahead, ever further apart: 1, 2, 3, 5, 9 and so on."""
+    """The leads that get a regression, in steps: 1, 2, 3, 5, 9 and so on up to `reach_s`."""
     leads, last = [1, 2], max(2, round(reach_s / step_s))
     while leads[-1] < last:
         leads.append(min(last, 2 * leads[-1] - 1))
@@ -38,7 +38,7 @@ def leads_of(step_s: float, reach_s: float) -> list[int]:
 
 @lru_cache(maxsize=8)
 def _kernel(kept: tuple[float, ...], rows: int) -> Array:
-    """Turns a running mean's last value, then `rows` readings, into its next `rows` values."""
+    """Matrices that map a running mean's last value and `rows` readings to its next values."""
     age = np.arange(rows)[:, None] - np.arange(-1, rows)
     rate = np.array(kept)[:, None, None]
     kernel = np.where(age >= 0, rate ** np.maximum(age, 0), 0.0)
@@ -47,26 +47,32 @@ def _kernel(kept: tuple[float, ...], rows: int) -> Array:
 
 
 class RunningMeans:
-    """Means over ever longer spans. What gaps leave empty in one is filled from the next."""
+    """Exponentially weighted means for each site, over several spans from short to long.
+
+    `kept` is the share that each mean keeps at each step. The weight that gaps leave missing in one
+    mean is filled from the next longer one.
+    """
 
     def __init__(self, kept: tuple[float, ...], sites: int) -> None:
         self._kept = kept
         self._sums = np.zeros((len(kept), 1, 2 * sites))
 
     def skip(self, steps: int) -> None:
+        """Fade the means as if `steps` steps had passed with no readings."""
         self._sums *= np.array(self._kept)[:, None, None] ** steps
 
     def forget(self, sites: Flags) -> None:
+        """Reset the means of the flagged sites."""
         self._sums[..., np.tile(sites, 2)] = 0.0
 
-    def advance(self, values: Array, says: Array) -> Array:
-        """By span, row and site."""
+    def advance(self, values: Array, reliability: Array) -> Array:
+        """Add rows of readings, and return the means after each, of shape (spans, rows, sites)."""
         rows, sites = values.shape
         stacked = np.empty((len(self._kept), rows + 1, 2 * sites))
         stacked[:, :1], stacked[:, 1:, :sites], stacked[:, 1:, sites:] = (
             self._sums,
-            values * says,
-            says,
+            values * reliability,
+            reliability,
         )
         sums = _kernel(self._kept, rows) @ stacked
         self._sums = sums[:, -1:].copy()
@@ -77,7 +83,9 @@ class RunningMeans:
         return np.asarray(means)
 
 
-class Residuals:
+class ResidualModel:
+    """Linear predictors of the residual, one for each lead and site, fitted incrementally."""
+
     def __init__(self, task: ForecastTask, leads: list[int]) -> None:
         step_s, sites = task.timing.step_s, len(task.sites)
         self._step_s, self._leads = step_s, np.array(leads)
@@ -88,19 +96,24 @@ class Residuals:
         fades = np.exp(-(self._leads - 1) * step_s / np.maximum(2 * spans_s, HOUR_S)[:, None])
         self._prior[:_MEANS] = np.array([0.45, 0.25, 0.15, 0.05, 0.1])[:, None] * fades
         self._prior[_MEANS - 1] += 0.4 * (1 - fades[2]) * fades[-1]
-        # Errors at a long lead overlap, and sites share their weather, so each row says less.
-        self._doubt = self._leads[:, None] * (sites if task.quantity == "solar" else 1.0)
+        # How many rows count as one independent sample: errors at a long lead overlap, and sites
+        # share their weather. The ridge penalties grow by this factor.
+        self._redundancy = self._leads[:, None] * (sites if task.quantity == "solar" else 1.0)
         self._gram = np.zeros((len(leads), sites, len(_UPPER[0])))
         self._moment = np.zeros((len(leads), sites, INPUTS))
         self._weights = np.repeat(self._prior.T[:, None], sites, axis=1)
 
-    def inputs(self, departures: Array, says: Array) -> Array:
-        """What is known after each row, by row, site and input."""
-        means = self.means.advance(departures, says)
-        inputs = np.empty((*departures.shape, INPUTS))
+    def inputs(self, residuals: Array, reliability: Array) -> Array:
+        """Advance the running means, and return the inputs after each row: (rows, sites, INPUTS).
+
+        They are the site's five means, the three shortest of its neighbours relative to their
+        8-hour mean, and two terms for a recent rise.
+        """
+        means = self.means.advance(residuals, reliability)
+        inputs = np.empty((*residuals.shape, INPUTS))
         inputs[..., :_MEANS] = means.transpose(1, 2, 0)
         # A silent neighbour adds nothing.
-        near = says[:, self._near]
+        near = reliability[:, self._near]
         moved = ((means[: len(_NEAR)] - means[-2])[..., self._near] * near).sum(-1)
         inputs[..., _MEANS:-2] = (moved / (near.sum(-1) + 0.5)).transpose(1, 2, 0)
         # A burst of load passes sooner than a dip.
@@ -109,27 +122,34 @@ class Residuals:
         return inputs
 
     def expected(self, inputs: Array, lead: int) -> Array:
-        """The departures at the lead of that index, by row and site."""
+        """The predicted residuals at the lead of index `lead`, of shape (rows, sites)."""
         return np.asarray(np.einsum("rsi,si->rs", inputs, self._weights[lead]))
 
     def at_leads(self, inputs: Array) -> Array:
-        """From one row of inputs, the departures by lead and site."""
+        """The residuals predicted from one row of inputs, of shape (leads, sites)."""
         return np.asarray(np.einsum("si,lsi->ls", inputs, self._weights))
 
     def learn(self, inputs: Array, outcomes: Array, weights: Array) -> None:
-        """`inputs` and `weights` have a first axis for the lead, before row and site."""
+        """Add weighted samples and refit, while older samples fade.
+
+        `inputs` has shape (leads, rows, sites, INPUTS), `outcomes` (rows, sites) and `weights`
+        (leads, rows, sites).
+        """
         scaled = (inputs * weights[..., None]).transpose(0, 2, 3, 1)
         kept = np.exp(-(weights > 0).sum(1) * self._step_s / _MEMORY_S)[..., None]
         self._gram = kept * self._gram + (scaled @ inputs.transpose(0, 2, 1, 3))[..., *_UPPER]
         self._moment = kept * self._moment + (scaled @ outcomes.T[..., None])[..., 0]
-        doubt = self._doubt
-        shared = _ridge(self._gram.sum(1), self._moment.sum(1), self._prior.T, _TO_PRIOR * doubt)
+        redundancy = self._redundancy
+        shared = _ridge(
+            self._gram.sum(1), self._moment.sum(1), self._prior.T, _TO_PRIOR * redundancy
+        )
         self._weights = _ridge(
-            self._gram, self._moment, shared[:, None], _TO_SHARED * doubt[:, None]
+            self._gram, self._moment, shared[:, None], _TO_SHARED * redundancy[:, None]
         )
 
 
 def _ridge(gram: Array, moment: Array, prior: Array, penalty: Array) -> Array:
+    """Ridge coefficients drawn toward `prior`, from the upper halves of Gram matrices."""
     pulled = (moment + penalty * prior)[..., None]
     matrix = gram[..., _WHOLE] + penalty[..., None] * np.eye(INPUTS)
     return np.asarray(np.linalg.solve(matrix, pulled)[..., 0])

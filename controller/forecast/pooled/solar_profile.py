@@ -1,23 +1,25 @@
-"""A panel's usual power: the clear-sky curve, times the panel's own gain at each time of day.
+"""A panel's solar profile: clear-sky irradiance, times the panel's gain at each time of day.
 
-The gain is learnt mostly from clear days, so it holds tilt, bearing and shade but little weather.
-Clearness is power over that of a clear day, and a departure is clearness less its long-run mean.
+The gain is learnt mostly from clear days, so it captures tilt, bearing and shade but little
+weather. Clearness is power over that of a clear day, and a residual is clearness less its long-run
+mean.
 """
 
 import numpy as np
 
 from enaam.controller.forecast.base import ForecastTask
-from enaam.controller.forecast.pooled.profile import UsualProfile
-from enaam.controller.forecast.series import HOUR_S, Flags, around_the_clock
+from enaam.controller.forecast.pooled.profile import DailyProfile
+from enaam.controller.forecast.series import HOUR_S, Flags, daily_smoother
 from enaam.scenario.series import Array
 
 _PRIOR_GAIN = 0.85  # kW per kWp under 1 kW/m2
 _PRIOR_CLEARNESS = 0.6
+# The share of its old value that a running sum keeps at each daily update.
 _GAIN_KEPT = 0.9
 _CLEARNESS_KEPT = 0.95
 _MAX_CLEARNESS = 2.0  # Haze lifts a low sun, and until its gain is learnt so does a panel's tilt.
 _TWILIGHT = 0.02  # kW/m2. Under this a ratio to the clear sky means nothing.
-_TELLING = 0.05  # kW per kWp on a clear day, from which a reading tells the weather in full
+_RELIABLE_KW_PER_KWP = 0.05  # the clear-day output from which a reading is fully reliable
 _MAX_KW_PER_KWP = 10.0  # Leaves room for a panel whose size was stated wrongly.
 
 
@@ -41,8 +43,8 @@ def clear_sky(days: Array, lat: Array, lon: Array) -> Array:
     return np.where(height > 0, 1.098 * height * np.exp(-0.059 / np.maximum(height, 1e-3)), 0.0)
 
 
-class SolarProfile(UsualProfile):
-    """Works in kW per kWp. Its days begin at midnight by the sun, not by the clock."""
+class SolarProfile(DailyProfile):
+    """The profile of a panel's output on a clear day, in kW per kWp."""
 
     reach_s = 30 * HOUR_S
 
@@ -58,13 +60,14 @@ class SolarProfile(UsualProfile):
         self._gain = np.full(shape, _PRIOR_GAIN)
         self._twilight = np.zeros(shape)
         self._clearness = np.full(len(task.sites), _PRIOR_CLEARNESS)
-        self._met = np.zeros(len(task.sites), dtype=bool)
+        self._has_data = np.zeros(len(task.sites), dtype=bool)
 
     def days(self, first: int, steps: int) -> Array:
+        """The middle of each step in days since 1970, in the first site's mean solar time."""
         return super().days(first, steps) + self._ahead_days
 
-    def familiar(self, days: Array) -> Flags:
-        return np.tile(self._met, (len(days), 1))
+    def learnt(self, days: Array) -> Flags:
+        return np.tile(self._has_data, (len(days), 1))
 
     def curve(self, days: Array) -> Array:
         sky, bins = self._sky(days), self.bin_of(days)
@@ -76,14 +79,16 @@ class SolarProfile(UsualProfile):
         return False
 
     def split(self, curve: Array, values: Array) -> tuple[Array, Array]:
+        """Clearness less its mean, and its reliability, which falls to 0 as the sun sets."""
         power = self._per_kwp(values)
         known = ~np.isnan(power)
         clearness = np.minimum(power / np.maximum(curve, 1e-6), _MAX_CLEARNESS)
-        says = known * np.minimum(curve / _TELLING, 1.0) ** 2
-        return np.where(known, clearness - self._clearness, 0.0), says
+        reliability = known * np.minimum(curve / _RELIABLE_KW_PER_KWP, 1.0) ** 2
+        return np.where(known, clearness - self._clearness, 0.0), reliability
 
-    def join(self, curve: Array, departures: Array, deviation: Array | float = 0.0) -> Array:
-        clearness = np.clip(self._clearness + departures, 0.0, _MAX_CLEARNESS)
+    def join(self, curve: Array, residuals: Array, deviation: Array | float = 0.0) -> Array:
+        """Power in W. It is linear in the residual, so `deviation` is not used."""
+        clearness = np.clip(self._clearness + residuals, 0.0, _MAX_CLEARNESS)
         return np.asarray(curve * clearness * self._peak_w)
 
     def _per_kwp(self, values: Array) -> Array:
@@ -93,11 +98,12 @@ class SolarProfile(UsualProfile):
     def _sky(self, days: Array) -> Array:
         return clear_sky(days - self._ahead_days, self._lat, self._lon)
 
-    def _doubt(self, kept: float) -> None:
+    def _discount(self, kept: float) -> None:
         self._clear_sums *= kept**2  # The sun's path has moved.
         self._sums *= kept
 
     def _learn(self, day: int, means: Array, seen: Array) -> None:
+        """Update the gain, the mean clearness and the output at twilight from one day."""
         sky = self._sky(day + (np.arange(self.bins) + 0.5) / self.bins)
         lit = seen * (sky > _TWILIGHT)
         today = np.stack([means, sky]) * lit
@@ -108,16 +114,16 @@ class SolarProfile(UsualProfile):
         self._sums *= 1 - (1 - _CLEARNESS_KEPT) * lit
         self._sums += today
 
-        power, light = around_the_clock(self.bins, width_h=0.25) @ self._clear_sums
+        power, light = daily_smoother(self.bins, width_h=0.25) @ self._clear_sums
         overall = (power.sum(0) + 1e-3 * _PRIOR_GAIN) / (light.sum(0) + 1e-3)
-        doubt = 1e-3 * light.max(0) + 1e-5
-        self._gain = (power + doubt * overall) / (light + doubt)
+        prior_light = 1e-3 * light.max(0) + 1e-5
+        self._gain = (power + prior_light * overall) / (light + prior_light)
 
         made, possible = self._sums[0].sum(0), (self._gain * self._sums[1]).sum(0)
-        self._met |= lit.any(axis=0)
+        self._has_data |= lit.any(axis=0)
         prior = 0.1 * self.bins * overall  # about half a day's worth
         clearness = (made + prior * _PRIOR_CLEARNESS) / (possible + prior)
-        shared = clearness[self._met].mean() if self._met.any() else _PRIOR_CLEARNESS
-        self._clearness = np.where(self._met, clearness, shared)
+        shared = clearness[self._has_data].mean() if self._has_data.any() else _PRIOR_CLEARNESS
+        self._clearness = np.where(self._has_data, clearness, shared)
         dim = np.where(means > 0, (self._twilight + means / self._clearness) / 2, 0.0)
         self._twilight = np.where(seen > lit, dim, self._twilight)
