@@ -24,7 +24,7 @@ log = logging.getLogger("enaam")
 LOG_INTERVAL_S = 60.0
 
 _Handler = Callable[[str, Any], Awaitable[None]]
-_births = itertools.count()
+_actor_numbers = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,16 @@ class Environment:
 
 
 def offline(clock: Clock, detail: str) -> bytes:
-    """The status of an actor that has stopped, or its last will."""
+    """The encoded status of an actor that has stopped, or its last will."""
     return encode(Status(time=clock.now(), state="offline", detail=detail[:300]))
 
 
 class Actor(ABC):
-    """Deadlines go before messages, so that no flood can keep a site from its safe state."""
+    """The base of agents and controllers: a loop that handles one message or deadline at a time.
+
+    Deadlines go before messages, so that no flood can keep a site from its safe state. `dropped`
+    counts the rejected messages by cause. `patience_s` is in the clock's seconds.
+    """
 
     inbox_limit = 256
 
@@ -68,7 +72,7 @@ class Actor(ABC):
         self._inbox: deque[tuple[type[Message], _Handler, Delivery]] = deque()
         self._subscriptions: list[Unsubscribe] = []
         self._wakeup: asyncio.Future[None] | None = None
-        self._number = next(_births)
+        self._number = next(_actor_numbers)
         self._alarm_s = math.nan
 
     @abstractmethod
@@ -77,12 +81,14 @@ class Actor(ABC):
 
     @abstractmethod
     def due_s(self, now_s: float) -> float:
-        """When `on_time` must next be called."""
+        """When `on_time` must next be called, in seconds since 1970."""
 
     @abstractmethod
-    async def on_time(self, now_s: float) -> None: ...
+    async def on_time(self, now_s: float) -> None:
+        """Do the work that is due. It is called again at once unless `due_s` has moved on."""
 
     async def run(self) -> None:
+        """Start, wait for `begin_s`, then handle deadlines and messages until cancelled."""
         try:
             await self.start()
             await self.clock.sleep_until(self.env.begin_s)
@@ -119,6 +125,7 @@ class Actor(ABC):
         self._subscriptions.append(self.env.bus.subscribe(topic_filter, enqueue))
 
     def send(self, topic: str, message: Message, retain: bool = False) -> None:
+        """Encode a message and publish it."""
         self.env.bus.publish(topic, encode(message), retain=retain)
 
     def report(self, topic: str, detail: str = "", again: bool = False) -> None:
@@ -131,6 +138,7 @@ class Actor(ABC):
             self.send(topic, status, retain=True)
 
     def drop(self, why: Rejected, topic: str) -> None:
+        """Count a rejected message by its cause, and log it."""
         self.dropped[why.cause] += 1
         # One that is early is part of every start, and is sent again in the next step.
         if why.cause != "early":

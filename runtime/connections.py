@@ -9,7 +9,7 @@ from enaam.runtime.clock import Clock
 
 
 class Connections(AsyncExitStack):
-    """Gives each actor a connection of its own, or all of them the first if that is `shared`.
+    """The broker connections of a process: one for each actor, or one for all if `shared`.
 
     A connection has one will, so of actors that share one, only the first is shown as offline when
     the process dies. Leaving the context closes every connection.

@@ -12,6 +12,7 @@ from enaam.model.errors import InputError
 
 
 def load_class(spec: str, base: type[Any]) -> type[Any]:
+    """Import the subclass of `base` that `spec` names, or raise `InputError`."""
     source, _, name = spec.rpartition(":")
     try:
         module = _load_file(Path(source)) if source.endswith(".py") else _load_module(source)

@@ -7,14 +7,17 @@ from enaam.scenario.files import write_atomically
 
 
 class Store(Protocol):
-    def load(self, name: str) -> bytes | None: ...
+    """Storage for an actor's saved state, as records of bytes by name."""
+
+    def load(self, name: str) -> bytes | None:
+        """The record's data, or None if it was never saved."""
 
     def save(self, name: str, data: bytes) -> None:
-        """Replace the record whole. After a crash it holds the old data or the new."""
+        """Replace the record whole. After a crash it has the old data or the new."""
 
 
 class MemoryStore:
-    """For agents that are tasks: it outlives them as a folder outlives a process."""
+    """A store in memory, for simulations, where actors are tasks of one process."""
 
     def __init__(self) -> None:
         self.records: dict[str, bytes] = {}
@@ -27,7 +30,7 @@ class MemoryStore:
 
 
 class FileStore:
-    """One file for each record. A `durable` store also survives a power cut."""
+    """A store with one file for each record. A `durable` one also survives a power cut."""
 
     def __init__(self, folder: Path, durable: bool = True) -> None:
         folder.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,11 @@
-"""What a driver is. A package adds its own under the entry point group `enaam.drivers`."""
+"""The contract for drivers of a radio, its load, an energy system and an edge server.
+
+A package offers its driver under the entry point group `enaam.drivers`. Shadow mode, deadlines for
+the watchdog and the reporting of faults are added around it.
+
+Points in time, such as `until_s`, are seconds since 1970 on `self.clock`. Timeouts are wall
+seconds. Load is a share of the radio's capacity, where 1 fills it.
+"""
 
 import asyncio
 import logging
@@ -25,9 +32,9 @@ from enaam.scenario.network import Network
 log = logging.getLogger("enaam")
 
 RESTART_S = 5.0
-# Twice a full radio is no measurement, but a wrong counter or a marker such as 65535.
+# A load above this share of a radio comes from a wrong counter, or is a marker such as 65535.
 MAX_SHARE = 2.0
-# Under the minute after which an agent gives up on any call.
+# The type of a `timeout_s` option: under the minute after which an agent gives up on any call.
 Timeout = Annotated[float, Field(gt=0, le=50)]
 
 K = TypeVar("K", bound=Keys)
@@ -36,7 +43,11 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Setting:
-    """Where a driver works. Unless `live`, none of its writing methods is called."""
+    """The context of a driver: its site, the site's network and the clock to read.
+
+    `folder` is the scenario's, where relative paths start. `live` is false in shadow mode. The site
+    then calls no method that writes, and the watchdog only undoes what an earlier live run left.
+    """
 
     site: Site
     network: Network
@@ -46,9 +57,18 @@ class Setting:
 
 
 class Driver(ABC, Generic[K]):
-    """The constructor does no I/O, and raises `ValueError` for options that cannot work.
+    """The base of every driver: the connection to one device of one site.
 
-    No method may block the event loop. Any exception from one is a fault of the device.
+    Set `Options` to a subclass of `Keys` that declares the keys of the driver's table in the
+    scenario. They arrive validated, as `self.options`. The constructor does no I/O, and raises
+    `ValueError` for options that cannot work.
+
+    No method may block the event loop: give blocking calls to a `Worker`. An agent makes one call
+    at a time, concurrently with `run`, and cancels a call after 60 s. Let `CancelledError`
+    propagate. Any other exception is a fault of the device, and the text of a `DeviceError` is
+    shown as it is.
+
+    The watchdog and `enaam doctor` build instances of their own, in other processes.
     """
 
     Options: ClassVar[type[Keys]] = Keys
@@ -60,32 +80,49 @@ class Driver(ABC, Generic[K]):
         self.clock = setting.clock
 
     @abstractmethod
-    async def read(self) -> Any: ...
+    async def read(self) -> Any:
+        """The device's current reading. It changes nothing, and is also called in shadow mode."""
 
     async def run(self) -> None:
-        """Background work, such as keeping a connection. It is cancelled at the end."""
+        """Do background work, such as keeping a connection, until cancelled.
+
+        It is started before any other call, and again `RESTART_S` after it raises. If it returns,
+        it is not restarted. The watchdog runs it anew around each of its calls. Clean-up after a
+        cancellation must take under 2 s, or it is cancelled again.
+        """
 
     async def check(self) -> list[str]:
-        """For `enaam doctor`: what would hinder live control. Changes nothing."""
+        """What would hinder live control, one remark each, for `enaam doctor`. Changes nothing."""
         return []
 
 
 class RadioDriver(Driver[K]):
-    """`has_timer`: it wakes by itself at `until_s`. `undo_s`: the longest that waking takes."""
+    """A driver that puts a radio to sleep, wakes it and reads its state.
+
+    Set `has_timer` if the radio wakes by itself at `until_s`, even when this process is dead.
+    Without a timer, it is put to sleep only while the watchdog runs. `undo_s` is the longest that
+    `wake` takes, in wall seconds: waking begins that long before a lease ends, or a third of a step
+    if that is less.
+    """
 
     has_timer = False
     undo_s = 20.0
 
     @abstractmethod
-    async def read(self) -> RadioState: ...
+    async def read(self) -> RadioState:
+        """The radio's state now: `awake`, `asleep`, or `down` if it is out of service."""
 
     @abstractmethod
     async def sleep(self, host: str, until_s: float) -> None:
-        """Also called for each renewal of the lease. Return once the radio is asleep."""
+        """Move the users to the site `host`, then sleep. Return once the radio is asleep.
+
+        With `has_timer`, set the timer to begin waking at `until_s`. It is also called while the
+        radio is asleep: at each renewal of the lease, and when the host changes.
+        """
 
     @abstractmethod
     async def wake(self) -> None:
-        """Also called when it is awake. Return once it is."""
+        """Wake the radio, and return once it is awake. It is also called when it already is."""
 
 
 class Load(NamedTuple):
@@ -96,16 +133,26 @@ class Load(NamedTuple):
 
 
 class LoadDriver(Driver[K]):
-    """`max_age_s`: how long a reading may take to arrive."""
+    """A driver that measures a radio's load.
+
+    `max_age_s` is how many seconds a reading may take to arrive. For that long after the radio has
+    slept, a `DeviceError` from `read` means that the load is unknown, and is no fault.
+    """
 
     max_age_s = 600.0
 
     @abstractmethod
-    async def read(self) -> Load: ...
+    async def read(self) -> Load:
+        """The latest load, guests' users included. Raises `DeviceError` if none is recent."""
 
 
 class EnergyDriver(Driver[K]):
-    """`has_timer`: it ends a floor by itself. `undo_s`: the longest that `self_use` takes."""
+    """A driver that reads a site's battery, solar panel and grid meter, and controls the battery.
+
+    Set `has_timer` if the device returns to self-use by itself at `until_s`, even when this process
+    is dead. Without a timer, it is given a floor only while the watchdog runs. `undo_s` is the
+    longest that `self_use` takes, in wall seconds.
+    """
 
     has_timer = False
     undo_s = 20.0
@@ -119,13 +166,27 @@ class EnergyDriver(Driver[K]):
             cls.keep_floor = _call_hold  # type: ignore[assignment, method-assign]
 
     @abstractmethod
-    async def read(self) -> EnergyReading: ...
+    async def read(self) -> EnergyReading:
+        """The energy stored now in Wh, whether the grid is up, and the last step's mean powers.
+
+        Powers are in W, and None where the device cannot measure them.
+        """
 
     @abstractmethod
-    async def keep_floor(self, floor_wh: float, until_s: float) -> None: ...
+    async def keep_floor(self, floor_wh: float, until_s: float) -> None:
+        """Keep at least `floor_wh` stored until `until_s`, charging from the grid if need be.
+
+        Solar power is used first, and the battery may discharge down to the floor. Each call
+        replaces the floor and the time of the one before.
+        """
 
     @abstractmethod
-    async def self_use(self) -> None: ...
+    async def self_use(self) -> None:
+        """End any floor: charge from solar power alone, and discharge down to the reserve.
+
+        This is the safe state. It is also called when no floor is in force, and by the watchdog for
+        a floor that another process set.
+        """
 
 
 async def _call_hold(driver: Any, floor_wh: float, until_s: float) -> None:
@@ -133,15 +194,26 @@ async def _call_hold(driver: Any, floor_wh: float, until_s: float) -> None:
 
 
 class ServerDriver(Driver[K]):
-    @abstractmethod
-    async def read(self) -> ServerReading: ...
+    """A driver that starts and stops an edge server's VMs, and sets their processing rates."""
 
     @abstractmethod
-    async def set_vms(self, vms: Vms, governed: bool) -> None: ...
+    async def read(self) -> ServerReading:
+        """The VMs that run now, and the last step's demand and work served.
+
+        Both are shares of the site's radio, and None where the server cannot measure them.
+        """
+
+    @abstractmethod
+    async def set_vms(self, vms: Vms, governed: bool) -> None:
+        """Run exactly these VMs, each at its rate in MB/s. It must be harmless to repeat.
+
+        If `governed`, only their number applies, and the CPU's governor sets the rates.
+        """
 
 
 @asynccontextmanager
 async def running(drivers: Iterable[Driver[Any]]) -> AsyncIterator[None]:
+    """Keep each driver's `run` going inside the context, and cancel it on leaving."""
     tasks = [asyncio.create_task(_keep_running(driver)) for driver in drivers]
     try:
         await asyncio.sleep(0)
@@ -160,13 +232,17 @@ async def _keep_running(driver: Driver[Any]) -> None:
 
 
 def describe(error: BaseException) -> str:
+    """The text of a fault: a `DeviceError`'s own, or any other error's with its type."""
     if isinstance(error, DeviceError):
         return str(error)
     return f"{type(error).__name__} {error}".strip()
 
 
 class Worker:
-    """Runs blocking calls, one at a time, in threads that cannot keep the process from ending."""
+    """Runs blocking calls, one at a time, in threads that cannot keep the process from ending.
+
+    `what` names the device in errors. `timeout_s` limits each call, in wall seconds.
+    """
 
     def __init__(self, what: str, timeout_s: float) -> None:
         self._what = what
@@ -174,6 +250,10 @@ class Worker:
         self._thread: threading.Thread | None = None
 
     async def call(self, work: Callable[[], T]) -> T:
+        """The result of `work`, run in a thread. Raises `DeviceError` at the timeout.
+
+        A call that timed out goes on in its thread, and the next one waits for it.
+        """
         result: Future[T] = Future()
         result.set_running_or_notify_cancel()
 

@@ -1,6 +1,6 @@
 """A radio that sleeps and wakes through the operator's own programs.
 
-The words are those of `energySavingState` and `energySavingControl` in 3GPP TS 28.541.
+The four words are values of `energySavingState` and `energySavingControl` in 3GPP TS 28.541.
 """
 
 import asyncio
@@ -32,6 +32,8 @@ Arguments = Annotated[list[str], Field(min_length=1)]
 
 
 class CommandOptions(Keys):
+    """The options of the `commands` driver. Each command is a program and its arguments."""
+
     state: Arguments
     sleep: Arguments | None = None
     wake: Arguments | None = None
@@ -40,6 +42,8 @@ class CommandOptions(Keys):
 
 
 class CommandRadio(RadioDriver[CommandOptions]):
+    """The `commands` driver: it runs a program to change the radio, then polls its state."""
+
     Options = CommandOptions
 
     def __init__(self, options: CommandOptions, setting: Setting) -> None:
@@ -55,12 +59,13 @@ class CommandRadio(RadioDriver[CommandOptions]):
         self._host: str | None = None
 
     async def read(self) -> RadioState:
-        """With only some of its cells asleep it counts as asleep, and so is woken."""
-        async with self._in_time("report its state"):
+        """The radio's state. With only some cells asleep it counts as asleep, and so is woken."""
+        async with self._timeout("report its state"):
             return "asleep" if ASLEEP in await self._states() else "awake"
 
     async def sleep(self, host: str, until_s: float) -> None:
-        async with self._in_time("go to sleep"):
+        """Run `sleep` and wait for its effect. Without a timer, a renewal only reads the state."""
+        async with self._timeout("go to sleep"):
             if not self.has_timer and host == self._host and await self._states() == {ASLEEP}:
                 return
             self._host = None
@@ -68,21 +73,22 @@ class CommandRadio(RadioDriver[CommandOptions]):
             seconds = max(int(self.clock.wall_s_until(until_s)), 1)
             words = {"host": host, "until": iso(int(until_s)), "seconds": str(seconds)}
             await self._run(self.options.sleep, control=TO_SLEEP, **words)
-            await self._reach(ASLEEP)
+            await self._wait_for_state(ASLEEP)
             self._host = host
 
     async def wake(self) -> None:
         # No look at the state first: if that command is what hangs, waking must still be tried.
         self._host = None
-        async with self._in_time("wake"):
+        async with self._timeout("wake"):
             try:
                 await self._run(self.options.wake, control=TO_WAKE)
             except DeviceError:
                 if await self._states() != {AWAKE}:  # Some radios refuse to wake twice.
                     raise
-            await self._reach(AWAKE)
+            await self._wait_for_state(AWAKE)
 
     async def check(self) -> list[str]:
+        """A remark for each of `sleep` and `wake` that is not set, or cannot be run."""
         remarks = []
         for name, command in (("sleep", self.options.sleep), ("wake", self.options.wake)):
             if command is None:
@@ -92,15 +98,15 @@ class CommandRadio(RadioDriver[CommandOptions]):
         return remarks
 
     @contextlib.asynccontextmanager
-    async def _in_time(self, deed: str) -> AsyncIterator[None]:
+    async def _timeout(self, action: str) -> AsyncIterator[None]:
         timeout_s = self.options.timeout_s
         try:
             async with asyncio.timeout(timeout_s):
                 yield
         except TimeoutError:
-            raise DeviceError(f"the radio did not {deed} in {timeout_s:g} s") from None
+            raise DeviceError(f"the radio did not {action} in {timeout_s:g} s") from None
 
-    async def _reach(self, state: str) -> None:
+    async def _wait_for_state(self, state: str) -> None:
         wait_s = FIRST_LOOK_S
         while await self._states() != {state}:
             await asyncio.sleep(wait_s)
@@ -127,15 +133,18 @@ def _uses(command: Sequence[str] | None, *names: str) -> bool:
 
 
 def _fill(argument: str, words: Mapping[str, str]) -> str:
-    """Other braces stay as they are, so that an argument can be JSON."""
+    """The argument with each known `{name}` replaced. Other braces stay, so that it can be JSON."""
     return re.sub(r"\{(\w+)\}", lambda match: words.get(match[1], match[0]), argument)
 
 
 async def run_program(command: Sequence[str], folder: Path) -> str:
-    """What it printed. When cancelled, the program is killed with all that it started."""
+    """Run a program in `folder`, and return its output. Raises `DeviceError` if it fails.
+
+    When cancelled, it kills the program's whole process group.
+    """
     name = Path(command[0]).name
     environ = {key: value for key, value in os.environ.items() if not key.startswith("ENAAM_MQTT")}
-    # Files and not pipes, which a helper that stays behind, such as ssh's master, would hold open.
+    # Files and not pipes, which a helper that stays behind, such as ssh's master, would keep open.
     with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
         try:
             process = await asyncio.create_subprocess_exec(

@@ -15,6 +15,8 @@ MAX_PAYLOAD_BYTES = 64 * 1024
 
 
 class FeedOptions(Keys):
+    """The options for reaching a device's own MQTT broker."""
+
     url: str
     password_file: str | None = None
     ca_file: str | None = None
@@ -22,7 +24,10 @@ class FeedOptions(Keys):
 
 
 def feed_bus(options: FeedOptions, setting: Setting) -> MqttBus:
-    """The environment is left out: the site's own login is not for a device to see."""
+    """A bus to the device's broker, not yet connected.
+
+    It ignores the environment's `ENAAM_MQTT_*`, so that no device sees the site's own login.
+    """
     files = {PASSWORD_FILE: options.password_file, CA_FILE: options.ca_file}
     environ = {name: str(setting.folder / path) for name, path in files.items() if path}
     try:
@@ -45,6 +50,7 @@ def value_in(payload: bytes, keys: Sequence[str]) -> Any:
 
 
 def number(value: Any) -> float | None:
+    """A JSON value as a float, or None unless it is a finite number of plausible size."""
     if isinstance(value, bool) or not isinstance(value, int | float) or abs(value) > 1e15:
         return None
     return float(value) if math.isfinite(value) else None

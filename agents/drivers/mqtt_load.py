@@ -17,6 +17,8 @@ MAX_SAMPLES = 10_000
 
 
 class MqttLoadOptions(FeedOptions):
+    """The options of the `mqtt` driver. `full_load` is the number that means a full radio."""
+
     topic: str = Field(pattern=r"^[^+#\x00]{1,1000}$")
     field: str | None = None
     full_load: Positive = 100.0
@@ -24,7 +26,7 @@ class MqttLoadOptions(FeedOptions):
 
 
 class MqttLoad(LoadDriver[MqttLoadOptions]):
-    """The load is the mean of the last step's numbers, or else the newest one."""
+    """The `mqtt` driver: the load is the mean of the last step's numbers, or else the newest."""
 
     Options = MqttLoadOptions
 
@@ -36,9 +38,10 @@ class MqttLoad(LoadDriver[MqttLoadOptions]):
         self._samples: deque[Load] = deque(maxlen=MAX_SAMPLES)
         self._heard = asyncio.Event()
         self._last_payload: bytes | None = None
-        self._trouble = ""
+        self._problem = ""
 
     async def run(self) -> None:
+        """Stay connected to the broker."""
         async with self._bus:
             await asyncio.Event().wait()
 
@@ -49,7 +52,7 @@ class MqttLoad(LoadDriver[MqttLoadOptions]):
         self._heard.set()  # Only the first read waits.
         now_s, step_s = self.clock.now(), self.setting.network.timing.step_s
         if not self._samples or abs(now_s - self._samples[-1].since_s) > self.max_age_s:
-            why = self._trouble if self._bus.connected else "; its broker is unreachable"
+            why = self._problem if self._bus.connected else "; its broker is unreachable"
             raise DeviceError(f"no recent load on {quote(self.options.topic)}{why}")
         recent = [s for s in self._samples if s.since_s >= now_s - step_s] or [self._samples[-1]]
         return Load(sum(sample.share for sample in recent) / len(recent), recent[0].since_s)
@@ -64,8 +67,8 @@ class MqttLoad(LoadDriver[MqttLoadOptions]):
         value = number(value_in(delivery.payload, keys))
         if value is None or not 0 <= value <= MAX_SHARE * self.options.full_load:
             text = delivery.payload[:100].decode(errors="replace")
-            self._trouble = f"; the last message was {quote(text)}"
+            self._problem = f"; the last message was {quote(text)}"
             return
         self._samples.append(Load(value / self.options.full_load, self.clock.now()))
-        self._trouble = ""
+        self._problem = ""
         self._heard.set()

@@ -22,6 +22,8 @@ SUFFIXES = (".xml", ".xml.gz")
 
 
 class PmOptions(Keys):
+    """The options of the `pm-files` driver. `full_load` is the counter's value for a full radio."""
+
     folder: str
     cells: Annotated[list[str], Field(min_length=1)] | None = None
     counter: str = LOAD_COUNTER
@@ -30,7 +32,10 @@ class PmOptions(Keys):
 
 
 class PmFiles(LoadDriver[PmOptions]):
-    """The load is that of the busiest cell, each at its newest sound record. Files stay put."""
+    """The `pm-files` driver: the load is the busiest cell's, each at its newest valid record.
+
+    It changes nothing in the folder.
+    """
 
     Options = PmOptions
 
@@ -41,7 +46,7 @@ class PmFiles(LoadDriver[PmOptions]):
         self._worker = Worker(str(self._folder), TIMEOUT_S)
         self._seen: dict[str, tuple[float, int]] = {}
         self._newest: dict[str, PmReading] = {}
-        self._trouble = ""
+        self._problem = ""
 
     async def read(self) -> Load:
         return await self._worker.call(self._read)
@@ -56,14 +61,14 @@ class PmFiles(LoadDriver[PmOptions]):
             whose = f" for {some(silent, 2)}" if silent else ""
             raise DeviceError(
                 f"no {self.options.counter}{whose} from the last {self.max_age_s:g} s "
-                f"in {self._folder}{self._trouble}"
+                f"in {self._folder}{self._problem}"
             )
         readings = self._newest.values()
         share = max(reading.value for reading in readings) / self.options.full_load
         return Load(share, min(reading.end_s - reading.period_s for reading in readings))
 
     def _new_files(self) -> list[Path]:
-        """Oldest first, so that a correction wins. A file that has grown counts as new."""
+        """The files that changed since the last read, oldest first so that a correction wins."""
         recent, oldest_s = {}, time.time() - self.max_age_s
         try:
             with os.scandir(self._folder) as entries:
@@ -86,21 +91,24 @@ class PmFiles(LoadDriver[PmOptions]):
         try:
             found = read_pm(path, options.counter, ZoneInfo(self.setting.network.timezone))
         except InputError as error:
-            self._trouble = f"; {str(error).replace(str(path), path.name)}"
+            self._problem = f"; {str(error).replace(str(path), path.name)}"
             return
         if options.counter not in found.counters:
-            self._trouble = f"; {quote(path.name)} has only {some(found.counters, 2)}"
+            self._problem = f"; {quote(path.name)} has only {some(found.counters, 2)}"
         for reading in found.readings:
             cell = self._cell(reading)
             if cell is None:
                 continue
             if flaw := self._flaw(reading):
-                self._trouble = f"; the record in {quote(path.name)} {flaw}"
+                self._problem = f"; the record in {quote(path.name)} {flaw}"
             elif reading.end_s >= self._newest.get(cell, reading).end_s:
-                self._newest[cell], self._trouble = reading, ""
+                self._newest[cell], self._problem = reading, ""
 
     def _cell(self, reading: PmReading) -> str | None:
-        """A listed cell is the end of a distinguished name, such as `NRCellDU=1`."""
+        """The key of a reading's cell, or None to ignore it.
+
+        A listed cell is the end of a distinguished name, such as `NRCellDU=1`.
+        """
         name = f",{reading.element},{reading.cell}"
         if self.options.cells:
             return next((cell for cell in self.options.cells if name.endswith(f",{cell}")), None)

@@ -1,4 +1,4 @@
-"""Energy devices report the power of the moment. The agents want its mean over a step."""
+"""The base of energy drivers whose device reports instantaneous power, not a step's mean."""
 
 import asyncio
 import contextlib
@@ -15,7 +15,10 @@ MAX_SAMPLES = 2000
 
 
 class PolledEnergy(EnergyDriver[K]):
-    """A subclass holds `turn` while it talks to the device, except in `sample`."""
+    """An energy driver that samples its device every `poll_s` and averages over the last step.
+
+    A subclass takes the lock `turn` while it talks to the device. `sample` is called with it taken.
+    """
 
     def __init__(self, options: K, setting: Setting) -> None:
         super().__init__(options, setting)
@@ -24,9 +27,11 @@ class PolledEnergy(EnergyDriver[K]):
         self._samples: deque[tuple[float, EnergyReading]] = deque(maxlen=MAX_SAMPLES)
 
     @abstractmethod
-    async def sample(self) -> EnergyReading: ...
+    async def sample(self) -> EnergyReading:
+        """One reading of the device, with the instantaneous powers in W."""
 
     async def run(self) -> None:
+        """Take a sample every `poll_s` wall seconds."""
         while True:
             await asyncio.sleep(self.poll_s)
             # A fault that lasts is met again, and reported, by the next `read`.
@@ -34,6 +39,7 @@ class PolledEnergy(EnergyDriver[K]):
                 await self._take_sample()
 
     async def read(self) -> EnergyReading:
+        """A new sample, with each power replaced by its mean over the last step's samples."""
         latest = await self._take_sample()
         since_s = self.clock.now() - self.setting.network.timing.step_s
         recent = [sample for time_s, sample in self._samples if time_s > since_s]
@@ -45,6 +51,7 @@ class PolledEnergy(EnergyDriver[K]):
         )
 
     def stored_wh(self, percent: float | None) -> float:
+        """The energy at a state of charge in percent. Raises `DeviceError` if that is invalid."""
         if not self.site.battery.present:
             return 0.0
         if percent is None:
@@ -54,7 +61,10 @@ class PolledEnergy(EnergyDriver[K]):
         return min(percent / 100, 1.0) * self.site.battery.capacity_wh
 
     def reserve_remarks(self, percent: float | None, name: str) -> list[str]:
-        """In self-use it is the device's own limit that keeps the reserve."""
+        """A remark for `check` if the device's lowest state of charge is under the reserve.
+
+        In self-use, only that setting, called `name` on the device, keeps the reserve.
+        """
         wanted = 100 * self.site.battery.low
         if percent is not None and percent >= wanted - 0.5:
             return []

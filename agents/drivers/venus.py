@@ -1,7 +1,7 @@
 """A Victron system, through the MQTT topics of Venus OS 3.20 or later.
 
-A hold is one of the five windows of ESS scheduled charging: the GX device charges to the window's
-level, keeps it, and stops at the window's end. A window comes round again a week later, so the
+A floor is one of the five windows of ESS scheduled charging: the GX device charges to the window's
+level, keeps it, and stops at the window's end. A window recurs a week later, so the
 watchdog must clear it if this process cannot.
 """
 
@@ -41,11 +41,15 @@ EARLY_S = 60
 
 
 class VenusOptions(FeedOptions):
+    """The options of the `venus` driver. `schedule` is the charge schedule that it takes over."""
+
     portal_id: str = Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")
     schedule: int = Field(5, ge=1, le=5)
 
 
 class Venus(PolledEnergy[VenusOptions]):
+    """The `venus` driver: it mirrors the GX device's values, and writes one charge schedule."""
+
     Options = VenusOptions
 
     def __init__(self, options: VenusOptions, setting: Setting) -> None:
@@ -61,12 +65,13 @@ class Venus(PolledEnergy[VenusOptions]):
             self._bus.subscribe(f"N/{options.portal_id}/{path}", self._on_message)
 
     async def run(self) -> None:
+        """Stay connected to the GX device's broker, and poll."""
         self._alive_s = -math.inf  # What changed while nobody listened is not in `_values`.
         async with self._bus:
             await super().run()
 
     async def sample(self) -> EnergyReading:
-        await self._catch_up()
+        await self._refresh()
         source = self._number(f"{SYSTEM}/Ac/ActiveIn/Source")
         grid_ok = self.site.grid and source in (*GRID_SOURCES, *NO_SOURCE)
         ac_solar = (f"Ac/PvOn{side}" for side in ("Grid", "Output", "Genset"))
@@ -80,8 +85,9 @@ class Venus(PolledEnergy[VenusOptions]):
         )
 
     async def keep_floor(self, floor_wh: float, until_s: float) -> None:
+        """Write a window of scheduled charging that runs from now to `until_s`."""
         async with self.turn:
-            await self._catch_up()
+            await self._refresh()
             if self._number(f"{ESS}/State") not in OPTIMIZED_STATES:
                 raise DeviceError("ESS is not in an optimized mode, so it follows no schedule")
             day, start_s, duration_s = self._window_until(until_s)
@@ -95,15 +101,17 @@ class Venus(PolledEnergy[VenusOptions]):
             await self._set("Day", day)
 
     async def self_use(self) -> None:
+        """Switch this driver's charge schedule off."""
         async with self.turn:
-            await self._catch_up()
+            await self._refresh()
             day = self._number(f"{self._window}/Day")
             if day is not None and day >= 0:
                 await self._set("Day", WINDOW_OFF)
 
     async def check(self) -> list[str]:
+        """Remarks on the reserve, the ESS mode, the device's clock and other charge schedules."""
         async with self.turn:
-            await self._catch_up()
+            await self._refresh()
         limit = self._number(f"{ESS}/MinimumSocLimit")
         remarks = self.reserve_remarks(limit, "the ESS minimum SOC")
         if self._number(f"{ESS}/State") not in OPTIMIZED_STATES:
@@ -118,7 +126,7 @@ class Venus(PolledEnergy[VenusOptions]):
         return remarks
 
     def _window_until(self, until_s: float) -> tuple[int, int, int]:
-        """Weekday from Sunday, start and length, on the device's own clock and in its zone."""
+        """The window's weekday from Sunday, start and length, in the device's local time."""
         try:
             zone = ZoneInfo(self._values[ZONE].lstrip("/"))
         except (KeyError, AttributeError, ValueError, OSError):
@@ -133,8 +141,12 @@ class Venus(PolledEnergy[VenusOptions]):
             duration_s,
         )
 
-    async def _catch_up(self) -> None:
-        """Only changes are published. So ask for a value, to tell a calm device from a dead one."""
+    async def _refresh(self) -> None:
+        """Bring `_values` up to date, or raise `DeviceError`.
+
+        The device publishes only changes, so this asks for a value to tell an idle device from a
+        dead one.
+        """
         now_s = time.monotonic()
         lapsed = now_s - self._alive_s > ALIVE_S or now_s - self._refreshed_s > REFRESH_S
         self._alive_s = -math.inf
@@ -165,14 +177,14 @@ class Venus(PolledEnergy[VenusOptions]):
             self._send("R", path)
             await self._until(lambda: self._number(path) == value, f"set {name} to {value}")
 
-    async def _until(self, done: Callable[[], bool], deed: str) -> None:
+    async def _until(self, done: Callable[[], bool], action: str) -> None:
         try:
             async with asyncio.timeout(self.options.timeout_s):
                 while not done():
                     self._changed.clear()
                     await self._changed.wait()
         except TimeoutError:
-            raise DeviceError(f"the GX device did not {deed}") from None
+            raise DeviceError(f"the GX device did not {action}") from None
 
     def _send(self, verb: str, path: str, payload: bytes = b"") -> None:
         self._bus.publish(f"{verb}/{self.options.portal_id}/{path}", payload)

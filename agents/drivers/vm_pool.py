@@ -26,6 +26,8 @@ libvirt.registerErrorHandler(lambda *_: None, None)
 
 
 class PoolOptions(Keys):
+    """The options of the `libvirt` driver. `pool` has names of domains, or patterns."""
+
     uri: str = Field(min_length=1)
     pool: Annotated[list[str], Field(min_length=1)]
     shutdown_s: Positive = 300.0
@@ -33,7 +35,10 @@ class PoolOptions(Keys):
 
 
 class VmPool(ServerDriver[PoolOptions]):
-    """VMs are asked to shut down, and never destroyed. One that is paused is left alone."""
+    """The `libvirt` driver: it starts and stops the pool's VMs, and sets their CPU shares.
+
+    VMs are asked to shut down, and never destroyed. One that is paused is left alone.
+    """
 
     Options = PoolOptions
 
@@ -63,7 +68,7 @@ class VmPool(ServerDriver[PoolOptions]):
         return await self._worker.call(attempt)
 
     def _pool(self) -> dict[str, Any]:
-        """The only way to a domain, so that none outside the pool is ever touched."""
+        """The pool's domains by name. All access goes through it, so no other is ever touched."""
         if self._connection is None:
             connect = libvirt.open if self.setting.live else libvirt.openReadOnly
             self._connection = connect(self.options.uri)

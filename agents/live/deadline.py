@@ -13,6 +13,8 @@ from enaam.runtime.store import FileStore
 
 
 class _Record(BaseModel):
+    """The content of a deadline's file: seconds since 1970, or None for no deadline."""
+
     model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
 
     version: Literal[1] = 1
@@ -20,6 +22,12 @@ class _Record(BaseModel):
 
 
 class Deadline:
+    """The time by which one device must be back in its safe state, kept in the state folder.
+
+    The site calls `set` and `clear`, which write one file. The watchdog calls `met`, which writes
+    the other.
+    """
+
     def __init__(self, store: FileStore, site: str, device: Literal["radio", "energy"]) -> None:
         self._store = store
         self._site = site
@@ -27,28 +35,33 @@ class Deadline:
         self._met = f"{site}.{device}.met.json"
 
     def set(self, until_s: float, needs_watchdog: bool) -> None:
-        """Call before the device leaves its safe state."""
+        """Record the deadline. Call it before the device leaves its safe state.
+
+        Raises `DeviceError` if the device needs the watchdog and none is running.
+        """
         if needs_watchdog and not is_running(self._store.folder, self._site, "watchdog"):
             raise DeviceError("it has no timer of its own, and `enaam watchdog` is not running")
         self._save(self._due, until_s)
 
     def clear(self) -> None:
-        """Call once the device is back in its safe state."""
+        """Remove the deadline. Call it once the device is back in its safe state."""
         if self._load(self._due) is not None:
             self._save(self._due, None)
 
     def pending(self) -> float | None:
+        """The deadline in seconds since 1970, or None if there is none or it has been met."""
         until_s = self._load(self._due)
         return None if until_s is None or until_s == self._load(self._met) else until_s
 
     def met(self, until_s: float) -> None:
+        """Record that the watchdog has made the device safe for the deadline `until_s`."""
         self._save(self._met, until_s)
 
     def _save(self, name: str, until_s: float | None) -> None:
         self._store.save(name, _Record(until_s=until_s).model_dump_json().encode())
 
     def _load(self, name: str) -> float | None:
-        """A deadline that cannot be read has passed."""
+        """The time in one of the two files. A deadline that cannot be read counts as passed."""
         try:
             data = self._store.load(name)
             return None if data is None else _Record.model_validate_json(data).until_s

@@ -31,6 +31,8 @@ Grade = Literal["ok", "warn", "FAIL"]
 
 
 class Finding(NamedTuple):
+    """The result of one check, which `enaam doctor` prints as a line."""
+
     verdict: Grade
     subject: str
     text: str
@@ -60,7 +62,10 @@ def clock_error_s() -> float | None:
 
 
 def check_clock(error_s: float | None, allowed_s: float) -> Finding:
-    """Two clocks can err in opposite directions, so each has half of what is allowed."""
+    """Check the clock's error against the difference that is allowed between two clocks.
+
+    They can err in opposite directions, so each gets half of it.
+    """
     if error_s is None:
         return Finding("warn", "clock", "cannot ask this system whether it is synchronised")
     if error_s > allowed_s / 2:
@@ -70,6 +75,7 @@ def check_clock(error_s: float | None, allowed_s: float) -> Finding:
 
 
 async def check_broker(access: BrokerAccess) -> Finding:
+    """Check that the broker can be reached and accepts this login."""
     try:
         await check_reachable(access)
     except InputError as error:
@@ -79,7 +85,11 @@ async def check_broker(access: BrokerAccess) -> Finding:
 
 
 async def check_access(access: BrokerAccess, topics: Topics, site: str) -> Finding:
-    """A broker drops a forbidden message in silence, so send one that nothing acts on."""
+    """Check that this login may use the site's topics.
+
+    A broker silently drops a forbidden message, so this sends one that nothing acts on, and waits
+    for it to come back.
+    """
     subject, topic = f"{site} access", f"{topics.prefix}/site/{site}/doctor"
     token, heard = secrets.token_hex(8).encode(), asyncio.Event()
     async with MqttBus(access, "enaam-doctor") as bus:
@@ -99,6 +109,7 @@ async def check_access(access: BrokerAccess, topics: Topics, site: str) -> Findi
 
 
 def check_state(folder: Path) -> Finding:
+    """Check that the state folder can be written, or created."""
     nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
     if os.access(nearest, os.W_OK | os.X_OK) and nearest.is_dir():
         return Finding("ok", "state", f"{folder} can be written")
@@ -108,46 +119,50 @@ def check_state(folder: Path) -> Finding:
 async def check_site(
     site: str, network: Network, equipment: Equipment, folder: Path, clock: Clock
 ) -> list[Finding]:
-    """What would only hinder live control is a warning while the site is in shadow mode."""
+    """Read each of a site's devices, and check that it can be returned to its safe state.
+
+    What would only hinder live control is a warning while the site is in shadow mode.
+    """
     drivers = drivers_of(site, network, equipment, clock)
-    hindrance: Grade = "FAIL" if equipment.live else "warn"
+    severity: Grade = "FAIL" if equipment.live else "warn"
     findings = []
     if simulated := equipment.simulated(network.sites[site]):
         findings.append(Finding("warn", site, f"no driver, so simulated: {', '.join(simulated)}"))
     if drivers:
         findings.append(Finding("ok", site, "live control" if equipment.live else "shadow mode"))
     async with running(drivers.values()):
-        checks = (_check_device(f"{site} {kind}", it, hindrance) for kind, it in drivers.items())
+        checks = (_check_device(f"{site} {kind}", it, severity) for kind, it in drivers.items())
         for found in await asyncio.gather(*checks):
             findings += found
-    return findings + _check_way_back(site, drivers, folder, hindrance)
+    return findings + _check_fail_safe(site, drivers, folder, severity)
 
 
-async def _check_device(subject: str, driver: Driver[Any], hindrance: Grade) -> list[Finding]:
+async def _check_device(subject: str, driver: Driver[Any], severity: Grade) -> list[Finding]:
     try:
         async with asyncio.timeout(DEVICE_TIMEOUT_S):
             reading, remarks = await driver.read(), await driver.check()
         found = Finding("ok", subject, _in_words(reading))
     except Exception as error:
         return [Finding("FAIL", subject, describe(error))]
-    return [found, *(Finding(hindrance, subject, remark) for remark in remarks)]
+    return [found, *(Finding(severity, subject, remark) for remark in remarks)]
 
 
-def _check_way_back(
-    site: str, drivers: Mapping[DeviceKind, Any], folder: Path, hindrance: Grade
+def _check_fail_safe(
+    site: str, drivers: Mapping[DeviceKind, Any], folder: Path, severity: Grade
 ) -> list[Finding]:
+    """Check that the radio wakes fast enough, and that the watchdog runs if a device needs it."""
     findings, radio = [], drivers.get("radio")
     if radio and lead_s(radio) < radio.undo_s:
         text = f"waking may take {radio.undo_s:g} s, over a third of a step: lower timeout_s"
-        findings.append(Finding(hindrance, f"{site} radio", text))
+        findings.append(Finding(severity, f"{site} radio", text))
     timed = {kind: drivers[kind].has_timer for kind in drivers if kind in ("radio", "energy")}
-    if needy := " and ".join(kind for kind, has_timer in timed.items() if not has_timer):
+    if untimed := " and ".join(kind for kind, has_timer in timed.items() if not has_timer):
         subject = f"{site} watchdog"
         if is_running(folder, site, "watchdog"):
             findings.append(Finding("ok", subject, "running"))
         else:
-            text = f"not running on {folder}, and live control of {needy} needs it"
-            findings.append(Finding(hindrance, subject, text))
+            text = f"not running on {folder}, and live control of {untimed} needs it"
+            findings.append(Finding(severity, subject, text))
     return findings
 
 

@@ -16,11 +16,13 @@ TRIES, RETRY_S = 10, 0.02
 
 
 def lock_path(folder: Path, site: str, holder: Holder) -> Path:
+    """The lock file of a site's process, or of its watchdog, in the state folder."""
     return folder / f"{site}.{holder}.lock"
 
 
 @contextmanager
 def exclusive(folder: Path, site: str, holder: Holder) -> Iterator[None]:
+    """Take the lock for the duration of the context. Raises `InputError` if another has it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(lock_path(folder, site, holder), os.O_RDWR | os.O_CREAT, 0o644)
@@ -41,6 +43,7 @@ def exclusive(folder: Path, site: str, holder: Holder) -> Iterator[None]:
 
 
 def is_running(folder: Path, site: str, holder: Holder) -> bool:
+    """Whether a process has this lock now."""
     try:
         with lock_path(folder, site, holder).open("rb") as file:
             return not _take(file.fileno(), fcntl.LOCK_SH)

@@ -1,8 +1,8 @@
 """The operator's hold on a site, kept in the site's state folder.
 
 There are two, and either one holds the site. A hold from the broker can be released from there or
-at the site. One that was set at the site can only be released at the site, so that nobody far away
-can release it under a technician's hands.
+at the site. One that was set at the site can only be released at the site, so that nobody can
+release it remotely while a technician is at work.
 """
 
 import asyncio
@@ -24,12 +24,19 @@ from enaam.runtime.store import FileStore
 
 log = logging.getLogger("enaam")
 
+# How often a site reads the file of its local hold.
 LOOK_S = 0.5
+# How long `enaam override` waits for sites to confirm a change, and for their retained status.
+ANSWER_S = 5.0
+RETAINED_S = 1.0
 DAMAGED = "the record of its hold cannot be read"
 
 
-class _Local(BaseModel):
-    """`lifts` is the time of the hold from the broker that a release at the site has ended."""
+class _LocalHold(BaseModel):
+    """The content of the file for a hold or a release at the site.
+
+    `lifts` is the time of the hold from the broker that a release at the site has ended.
+    """
 
     version: Literal[1] = 1
     held: bool = False
@@ -38,7 +45,10 @@ class _Local(BaseModel):
 
 
 class Hold:
-    """The site's process writes one file and `enaam override` the other. A damaged one holds."""
+    """One site's two holds, each kept in a file. A damaged file counts as a hold.
+
+    The site's process writes the one from the broker, and `enaam override` the local one.
+    """
 
     def __init__(self, store: FileStore, site: str) -> None:
         self._store = store
@@ -48,6 +58,7 @@ class Hold:
         self._remote = self._load_remote()
 
     def current(self) -> Override:
+        """The hold in force, from either source, with the time of the broker's last message."""
         local, remote = self._load_local(), self._remote
         from_broker = remote.held and local.lifts != remote.time
         reason = remote.reason if from_broker else ""
@@ -57,13 +68,18 @@ class Hold:
         return Override(time=remote.time, site=self._site, held=held, reason=reason[:300])
 
     def set_here(self, held: bool, reason: str = "") -> None:
-        local = _Local(held=held, reason=reason, lifts=self._remote.time)
+        """Set or release the local hold. Either one ends the broker's present hold."""
+        local = _LocalHold(held=held, reason=reason, lifts=self._remote.time)
         self._store.save(self._local_name, local.model_dump_json().encode())
         # Written by root, it must still be readable by the service.
         (self._store.folder / self._local_name).chmod(0o644)
 
     def take_in(self, message: Override, now_s: float, first_hand: bool) -> None:
-        """An old message must not undo a newer one, but the operator's own hold always counts."""
+        """Apply and save a hold or a release from the broker.
+
+        An old message must not undo a newer one, but a hold always counts if it is `first_hand`:
+        from the operator's own topic, and not a controller's copy.
+        """
         known = self._remote
         newer = message.time > known.time or (first_hand and known.time > now_s)
         if message != known and (newer or (first_hand and message.held)):
@@ -73,12 +89,12 @@ class Hold:
             except OSError as error:
                 log.error("%s: the hold will not outlive a restart (%s)", self._site, error)
 
-    def _load_local(self) -> _Local:
+    def _load_local(self) -> _LocalHold:
         try:
             data = self._store.load(self._local_name)
-            return _Local() if data is None else _Local.model_validate_json(data)
+            return _LocalHold() if data is None else _LocalHold.model_validate_json(data)
         except (ValidationError, OSError):
-            return _Local(held=True, reason=DAMAGED)
+            return _LocalHold(held=True, reason=DAMAGED)
 
     def _load_remote(self) -> Override:
         try:
@@ -92,10 +108,13 @@ class Hold:
 async def follow(
     hold: Hold, bus: Bus, topics: Topics, clock: Clock, changed: Callable[[bool], None]
 ) -> None:
-    """Take in the operator's messages and files, tell `changed`, and publish what is in force."""
+    """Track the hold's messages and local file until cancelled.
+
+    At the start and at each change, it calls `changed` and publishes the hold in force.
+    """
     site, published = hold.current().site, None
 
-    def look() -> None:
+    def refresh() -> None:
         nonlocal published
         if (current := hold.current()) != published:
             published = current
@@ -109,19 +128,15 @@ async def follow(
             return log.warning("%s: dropped a hold (%s)", site, why)
         if message.site == site:
             hold.take_in(message, clock.now(), delivery.topic == topics.override(site, "operator"))
-        return look()
+        return refresh()
 
     unsubscribe = bus.subscribe(topics.override(site, "+"), on_message)
     try:
         while True:
-            look()
+            refresh()
             await asyncio.sleep(LOOK_S)
     finally:
         unsubscribe()
-
-
-ANSWER_S = 5.0
-RETAINED_S = 1.0
 
 
 async def override_sites(
@@ -132,7 +147,10 @@ async def override_sites(
     held: bool | None,
     reason: str = "",
 ) -> Mapping[str, Override]:
-    """The answers of the sites that gave one in time. With `held` None, it only asks."""
+    """Hold or release sites over the broker, and return the answers that came in time.
+
+    With `held` None, it only reads their status.
+    """
     await check_reachable(access)
     answers: dict[str, Override] = {}
     awaited, complete = set(sites), asyncio.Event()

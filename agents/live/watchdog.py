@@ -29,7 +29,10 @@ PING_S = 5.0
 
 
 class Watch:
-    """One device. `undo` returns it to its safe state, and is harmless if it is there already."""
+    """The watchdog's task for one device: it calls `undo` as the device's deadline nears.
+
+    `undo` returns the device to its safe state, and is harmless if it is there already.
+    """
 
     def __init__(
         self,
@@ -44,19 +47,20 @@ class Watch:
         self._deadline = deadline
 
     async def run(self) -> None:
+        """Enforce each deadline that the site sets, until cancelled."""
         while True:
             until_s = self._deadline.pending()
             if until_s is None:
                 await asyncio.sleep(WATCH_S)
             else:
-                await self._see_to(until_s)
+                await self._enforce(until_s)
 
     async def finish(self) -> None:
-        """Nobody will watch from here on."""
+        """On shutdown, try once to make safe a device that has a deadline pending and no timer."""
         if not self._driver.has_timer and self._deadline.pending() is not None:
             await self._attempt()
 
-    async def _see_to(self, until_s: float) -> None:
+    async def _enforce(self, until_s: float) -> None:
         driver, backoff = self._driver, Backoff(FIRST_RETRY_S, LAST_RETRY_S)
         if not await self._wait(until_s, until_s - lead_s(driver)):
             return
@@ -74,7 +78,10 @@ class Watch:
                 await self._wait(until_s, math.inf)
 
     async def _wait(self, until_s: float, time_s: float) -> bool:
-        """False if the site moved the deadline. No setting of the clock makes the wait longer."""
+        """Wait until `time_s`. Returns False as soon as the deadline is no longer `until_s`.
+
+        Setting the clock cannot make the wait longer.
+        """
         clock = self._driver.clock
         longest_s = self._driver.setting.network.timing.command_life_s / clock.speed
         latest_s = time.monotonic() + min(clock.wall_s_until(time_s), longest_s)
@@ -102,7 +109,10 @@ def watches_of(
     clock: Clock,
     store: FileStore,
 ) -> list[Watch]:
-    """Shadow sites too: one may have been live when it died. Otherwise they set no deadline."""
+    """A watch for each real radio and battery of these sites.
+
+    Sites in shadow mode are included: they set no deadline, but may have been live when they died.
+    """
     watches = []
     for site in sites:
         drivers = drivers_of(site, network, equipment[site], clock, ("radio", "energy"))
@@ -116,12 +126,13 @@ def watches_of(
 
 
 async def run_watchdog(watches: Sequence[Watch], stop: asyncio.Event) -> None:
+    """Run the watches until `stop` is set, then make safe the devices that have no timer."""
     await run_until(stop, [*(watch.run() for watch in watches), _ping_systemd()])
     await asyncio.gather(*(watch.finish() for watch in watches))
 
 
 async def _ping_systemd() -> None:
-    """A watchdog that hangs still holds its lock, so systemd must watch it in turn."""
+    """Send systemd its keep-alive, if it asks for one: a watchdog that hangs still has its lock."""
     address = os.environ.get("NOTIFY_SOCKET", "")
     if not (address and os.environ.get("WATCHDOG_USEC")):
         return

@@ -1,6 +1,6 @@
-"""A SunSpec inverter with a battery, steered through the storage controls of model 124.
+"""A SunSpec inverter with a battery, controlled through the storage controls of model 124.
 
-The model has no floor to hold. So each poll picks one of three limits on discharging: negative
+The model cannot set a floor. So each poll picks one of three limits on discharging: negative
 (charge) under the floor, zero at it, and none above. Every limit carries the revert timer.
 """
 
@@ -29,6 +29,8 @@ Unit = Annotated[int, Field(ge=0, le=255)]
 
 
 class SunSpecOptions(Keys):
+    """The options of the `sunspec` driver. A unit is a Modbus unit id."""
+
     host: str = Field(min_length=1)
     port: int = Field(502, ge=1, le=65535)
     unit: Unit = 1
@@ -40,11 +42,15 @@ class SunSpecOptions(Keys):
 
 
 class _Floor(NamedTuple):
+    """The battery floor in force, and when it ends."""
+
     floor_wh: float
     until_s: float
 
 
 class SunSpec(PolledEnergy[SunSpecOptions]):
+    """The `sunspec` driver: each poll reads the inverter, and renews the limit for any floor."""
+
     Options = SunSpecOptions
 
     def __init__(self, options: SunSpecOptions, setting: Setting) -> None:
@@ -56,6 +62,7 @@ class SunSpec(PolledEnergy[SunSpecOptions]):
         self._charging = False
 
     async def sample(self) -> EnergyReading:
+        """Read the inverter and, while a floor is in force, write the limit that keeps it."""
         async with self._link.connected():
             try:
                 reading = await self._measure()
@@ -67,7 +74,7 @@ class SunSpec(PolledEnergy[SunSpecOptions]):
                     self._floor = None
                 raise
             if self._floor:
-                await self._steer(self._floor, reading)
+                await self._apply_floor(self._floor, reading)
         return reading
 
     async def keep_floor(self, floor_wh: float, until_s: float) -> None:
@@ -87,6 +94,7 @@ class SunSpec(PolledEnergy[SunSpecOptions]):
                     await self._release()
 
     async def check(self) -> list[str]:
+        """Remarks on a missing meter, storage model or revert timer, and on the reserve."""
         async with self.turn, self._link.connected():
             storage = await self._model(points.STORAGE)
             meter = await self._meter()
@@ -138,7 +146,7 @@ class SunSpec(PolledEnergy[SunSpecOptions]):
         ]
         return sum(known) if known else None
 
-    async def _steer(self, floor: _Floor, reading: EnergyReading) -> None:
+    async def _apply_floor(self, floor: _Floor, reading: EnergyReading) -> None:
         # Some inverters restart the timer at any request, even a read: hence one poll less.
         revert_s = int(min(self.clock.wall_s_until(floor.until_s) - self.poll_s, REVERT_S))
         band_wh = BAND * self.site.battery.capacity_wh
@@ -156,7 +164,7 @@ class SunSpec(PolledEnergy[SunSpecOptions]):
         await self._set(storage, "StorCtl_Mod", LIMIT_DISCHARGE, again=True)
 
     def _charge_rate(self, storage: Model) -> float:
-        """A percentage of WChaMax."""
+        """The rate to charge at, as a percentage of WChaMax. Zero unless charging."""
         if not self._charging:
             return 0.0
         most_w = storage.get("WChaMax")

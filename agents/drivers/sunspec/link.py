@@ -25,6 +25,8 @@ class Refused(DeviceError):
 
 
 class SunSpecLink:
+    """A Modbus TCP client for one device, which remembers where each unit's models are."""
+
     def __init__(self, host: str, port: int, timeout_s: float) -> None:
         self._host, self._port, self._timeout_s = host, port, timeout_s
         self._name = f"{host}:{port}"
@@ -32,12 +34,15 @@ class SunSpecLink:
 
     @asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
-        """Briefly, because many inverters take one client and the watchdog may need its turn."""
+        """Connect for the duration of the context.
+
+        Keep it short: many inverters accept one client, and the watchdog may need to connect.
+        """
         self._client = AsyncModbusTcpClient(
             self._host, port=self._port, timeout=self._timeout_s, retries=0, reconnect_delay=0
         )
         try:
-            if not await self._ask(self._client.connect()):
+            if not await self._request(self._client.connect()):
                 raise DeviceError(f"cannot connect to {self._name}")
             yield
         except DeviceError:
@@ -47,7 +52,7 @@ class SunSpecLink:
             self._client.close()
 
     async def model(self, unit: int, ids: Iterable[int]) -> Model | None:
-        """The first of these models that the device has."""
+        """Read the first of these models that the unit has. None if it has none of them."""
         if unit not in self._maps:
             self._maps[unit] = await self._discover(unit)
         found = next((each for each in ids if each in self._maps[unit]), None)
@@ -60,11 +65,11 @@ class SunSpecLink:
         return Model(found, address + 2, registers[2:])
 
     async def write(self, unit: int, model: Model, name: str, value: float) -> None:
-        """Devices may drop a write in silence, so it is read back."""
+        """Write one point and read it back, because a device may silently ignore a write."""
         raw, address = model.encode(name, value), model.address + POINTS[model.id][name].offset
         if raw is None:
             raise DeviceError(f"{self._name} does not implement {name} = {value:g}")
-        answer = await self._ask(self._client.write_registers(address, [raw], device_id=unit))
+        answer = await self._request(self._client.write_registers(address, [raw], device_id=unit))
         if answer.isError():
             raise Refused(f"{self._name} refused to set {name} (code {answer.exception_code})")
         if await self._read(unit, address, 1) != [raw]:
@@ -98,7 +103,7 @@ class SunSpecLink:
         while len(registers) < count:
             start, size = address + len(registers), min(count - len(registers), REGISTERS_PER_READ)
             request = self._client.read_holding_registers(start, count=size, device_id=unit)
-            answer = await self._ask(request)
+            answer = await self._request(request)
             if answer.isError():
                 raise Refused(
                     f"{self._name} refused to read {start} (code {answer.exception_code})"
@@ -108,7 +113,7 @@ class SunSpecLink:
             registers += answer.registers
         return registers
 
-    async def _ask(self, request: Awaitable[Any]) -> Any:
+    async def _request(self, request: Awaitable[Any]) -> Any:
         try:
             return await request
         except (ModbusException, OSError) as error:

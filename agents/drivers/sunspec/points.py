@@ -22,7 +22,10 @@ INVERTER_FAULT = 7
 
 
 class Point(NamedTuple):
-    """`scale` is the offset of the power of ten that multiplies it."""
+    """Where a value is in its model, and its type.
+
+    `scale` is the offset of the register with the power of ten that multiplies it.
+    """
 
     offset: int
     type: Literal["uint16", "int16", "float32"]
@@ -56,19 +59,19 @@ POINTS: dict[int, dict[str, Point]] = {
 
 
 class Model(NamedTuple):
-    """`address` is that of the first of `registers`."""
+    """The registers of one SunSpec model, as read. `address` is that of the first."""
 
     id: int
     address: int
     registers: Sequence[int]
 
     def get(self, name: str) -> float | None:
-        """None if the device does not implement the point, or its scale factor."""
+        """A point's scaled value, or None if the device lacks it or its scale factor."""
         point = POINTS[self.id].get(name)
         return self._value(point) if point else None
 
     def encode(self, name: str, value: float) -> int | None:
-        """The register for a value, or None if the device cannot hold it."""
+        """The register for a value, or None if the device lacks the point or it does not fit."""
         point = POINTS[self.id][name]
         factor = self._factor(point)
         if factor is None or self.get(name) is None:
@@ -78,7 +81,7 @@ class Model(NamedTuple):
         return raw & 0xFFFF if fits else None
 
     def inputs(self) -> list[tuple[str, float | None]]:
-        """The name and DC power of each input of the MPPT model."""
+        """The name and the DC power in W of each input of the MPPT model."""
         found = []
         for start in range(MPPT_FIXED, len(self.registers) - MPPT_MODULE + 1, MPPT_MODULE):
             name = struct.pack(">8H", *self.registers[start:][MODULE_NAME])
