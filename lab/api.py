@@ -53,7 +53,10 @@ def simulate(
     faults: PathArgument | None = None,
     out: PathArgument | None = None,
 ) -> Result:
-    """As `enaam simulate`. Without `out`, nothing is left on disk."""
+    """Play a scenario in virtual time, as `enaam simulate` does.
+
+    Without `out`, nothing is left on disk.
+    """
     trial = Trial(scenario, policy, seed, forecaster=forecaster)
     if faults is not None:
         trial = trial.with_faults(Path(faults))
@@ -74,7 +77,7 @@ def read_run(folder: PathArgument) -> Result:
 
 
 def _play(trial: Trial, folder: Path) -> None:
-    """In a thread of its own, because a notebook already runs an event loop in this one."""
+    """Simulate in another thread, because a notebook already runs an event loop in this one."""
     interrupted = threading.Event()
     with ThreadPoolExecutor(1) as pool:
         try:

@@ -23,6 +23,7 @@ NETWORK_COLUMNS = ("time", "servable", *_SUMS, *(f"baseline_{name}" for name in 
 
 
 def check_free(folder: Path) -> None:
+    """Raise `InputError` if the folder already has any file of a run."""
     if any((folder / name).exists() for name in (STEPS, NETWORK, SUMMARY)):
         raise InputError(f"{folder} already holds a run. Give another --out, or remove it.")
 
@@ -35,7 +36,7 @@ def fresh_folder(name: str) -> Path:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Whatever is wrong with one of a run's files becomes an `InputError` that names it."""
+    """Turn whatever goes wrong in reading a run's file into an `InputError` that names it."""
     try:
         yield
     except ValidationError as error:
@@ -48,6 +49,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
+    """A run's `summary.json`. Raises `InputError` if it is missing or of another version."""
     path = folder / SUMMARY
     try:
         summary: dict[str, Any] = json.loads(path.read_bytes())
@@ -60,7 +62,10 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 class Ledger:
-    """Each step is written whole and flushed. No field needs quoting: ids are plain."""
+    """The writer of a run's three files.
+
+    Each step is written whole and flushed. No field needs quoting: ids are plain.
+    """
 
     def __init__(self, folder: Path, timezone: str) -> None:
         check_free(folder)
@@ -79,6 +84,7 @@ class Ledger:
         self._network.write(",".join(NETWORK_COLUMNS) + "\n")
 
     def write_step(self, time_s: float, rows: list[LedgerRow], running_sums: list[float]) -> None:
+        """Append a step: a row for each site, and the sums in the order of `NETWORK_COLUMNS`."""
         time = datetime.fromtimestamp(time_s, self._zone).isoformat()
         self._steps.write("".join(_line(time, row) for row in rows))
         self._network.write(",".join((time, *(f"{x:.4f}" for x in running_sums))) + "\n")
@@ -86,10 +92,12 @@ class Ledger:
         self._network.flush()
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
+        """Replace `summary.json` atomically."""
         text = json.dumps({"format_version": FORMAT_VERSION, **summary}, indent=2)
         write_atomically(self.folder / SUMMARY, f"{text}\n".encode())
 
     def close(self) -> None:
+        """Close the two CSV files."""
         self._steps.close()
         self._network.close()
 

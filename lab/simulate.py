@@ -26,7 +26,7 @@ def simulate(
     setups: Mapping[str, ControllerSetup] | None = None,
     watch: Watcher = lambda recorder: None,
 ) -> dict[str, Any]:
-    """Returns the run's summary. An exception in any agent or policy ends the run."""
+    """Play a trial, and return its summary. An exception in any agent or policy ends the run."""
     setups = setups or trial.setups()
     recorder = Recorder(trial, out, command="simulate")
     status: RunStatus = "failed"
@@ -38,6 +38,8 @@ def simulate(
 
 
 class Simulation:
+    """A trial's actors as tasks of one event loop, on an in-memory bus and store."""
+
     def __init__(
         self,
         recorder: Recorder,
@@ -54,6 +56,7 @@ class Simulation:
         self._crash: BaseException | None = None
 
     def factory(self, clock: VirtualClock) -> ActorFactory:
+        """The factory of this simulation's actors, whose devices call the plant directly."""
         trial, call = self.trial, direct(self.recorder.plant, clock)
         network = trial.scenario.network
         return ActorFactory(
@@ -61,12 +64,13 @@ class Simulation:
         )
 
     async def play(self, watch: Watcher) -> RunStatus:
+        """Play every step, or until `watch` stops the run. Needs the loop of `run_virtual`."""
         trial, plant = self.trial, self.recorder.plant
         network = trial.scenario.network
         clock = VirtualClock(trial.start_s - network.timing.step_s)
         for site in network.sites:
             commission(self.store, site)
-        director = self._spawn(self._direct(self.factory(clock)))
+        injector = self._spawn(self._follow_faults(self.factory(clock)))
         try:
             for step in range(len(trial.scenario.run)):
                 await clock.sleep_until(plant.latch_s(step))
@@ -76,43 +80,43 @@ class Simulation:
                 if watch(self.recorder):
                     return "stopped"
         finally:
-            director.cancel()
-            for part in list(self._tasks):
-                self._kill(part)
+            injector.cancel()
+            for actor in list(self._tasks):
+                self._kill(actor)
         return "finished"
 
-    async def _direct(self, factory: ActorFactory) -> None:
-        """Start, kill, pause and resume each part as the faults come and go."""
+    async def _follow_faults(self, factory: ActorFactory) -> None:
+        """Start, kill, pause and resume each actor as the faults come and go."""
         trial, parts = self.trial, self.trial.parts()
-        for part in parts:
-            if any(fault.kind == "pause" and fault.names(part) for fault in trial.faults):
-                self._running[part] = asyncio.Event()
+        for actor in parts:
+            if any(fault.kind == "pause" and fault.names(actor) for fault in trial.faults):
+                self._running[actor] = asyncio.Event()
         for time_s in [factory.clock.now(), *change_times_s(trial.faults, trial.start_s)]:
             # Just ahead of the agents' own timers, so that a fault at a step's start hits it.
             await factory.clock.sleep_until(time_s - 1e-4)
             faults = active(trial.faults, trial.start_s, time_s)
-            for part in parts:
-                if any(fault.ends(part) for fault in faults):
-                    self._kill(part)
+            for actor in parts:
+                if any(fault.ends(actor) for fault in faults):
+                    self._kill(actor)
                     continue
-                if part in self._running:
-                    paused = any(f.kind == "pause" and f.names(part) for f in faults)
-                    (self._running[part].clear if paused else self._running[part].set)()
-                if part not in self._tasks:
-                    self._tasks[part] = self._spawn(self._live(factory, part, time_s))
+                if actor in self._running:
+                    paused = any(f.kind == "pause" and f.names(actor) for f in faults)
+                    (self._running[actor].clear if paused else self._running[actor].set)()
+                if actor not in self._tasks:
+                    self._tasks[actor] = self._spawn(self._run_actor(factory, actor, time_s))
 
-    async def _live(self, factory: ActorFactory, part: ActorId, born_s: float) -> None:
+    async def _run_actor(self, factory: ActorFactory, actor: ActorId, begin_s: float) -> None:
         # Any sooner, and its first reading would find the hardware still down.
-        await factory.clock.sleep_until(born_s)
-        work = factory.build(part).run()
-        await (pausable(work, self._running[part]) if part in self._running else work)
+        await factory.clock.sleep_until(begin_s)
+        work = factory.build(actor).run()
+        await (pausable(work, self._running[actor]) if actor in self._running else work)
 
-    def _kill(self, part: ActorId) -> None:
-        if task := self._tasks.pop(part, None):
+    def _kill(self, actor: ActorId) -> None:
+        if task := self._tasks.pop(actor, None):
             task.cancel()
-            if part in self._running:
-                self._running[part].set()
-                self._running[part] = asyncio.Event()
+            if actor in self._running:
+                self._running[actor].set()
+                self._running[actor] = asyncio.Event()
 
     def _spawn(self, work: Any) -> "asyncio.Task[None]":
         def note_crash(task: "asyncio.Task[None]") -> None:

@@ -24,7 +24,10 @@ def change_of(
 
 
 def late_warning(late_share: float) -> str | None:
-    """For a run on the wall clock with no faults, where only the machine can make a change late."""
+    """A warning if many changes missed their step, or None.
+
+    It is for a run on the wall clock with no faults, where only the machine can make a change late.
+    """
     if late_share < _LATE_SHARE:
         return None
     return (

@@ -1,4 +1,4 @@
-"""What `simulate` and `run` have in common: the set-up of a trial, and its books."""
+"""What `simulate` and `run` have in common: the set-up of a trial, and its recording."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -24,6 +24,11 @@ RunStatus = Literal["running", "finished", "stopped", "failed"]
 
 @dataclass(frozen=True)
 class Trial:
+    """What to play: a scenario under a policy, with a seed and faults.
+
+    With `standby`, each cluster has a second controller. `forecaster` replaces the policy's own.
+    """
+
     scenario: Scenario
     policy: str | type[Policy] = DEFAULT
     seed: int = 0
@@ -33,26 +38,31 @@ class Trial:
 
     @property
     def start_s(self) -> float:
+        """When the first step begins, in seconds since 1970."""
         return self.scenario.network.timing.origin_s
 
     @property
     def end_s(self) -> float:
+        """When the last step ends, in seconds since 1970."""
         return self.start_s + len(self.scenario.run) * self.scenario.network.timing.step_s
 
     def parts(self) -> list[ActorId]:
+        """The ids of all its controllers and agents."""
         return parts_of(self.scenario.network, self.standby)
 
     def with_faults(self, path: Path) -> "Trial":
+        """A copy with the faults of a fault file."""
         minutes = (self.end_s - self.start_s) / 60
         return replace(self, faults=load_faults(path, self.parts(), minutes))
 
     def setups(
         self, notify: Callable[[str], None] = lambda line: None
     ) -> dict[str, ControllerSetup]:
+        """All that `fit` yields, by cluster id."""
         return {setup.cluster.id: setup for setup in self.fit(notify)}
 
     def fit(self, notify: Callable[[str], None]) -> Iterator[ControllerSetup]:
-        """Each cluster's controller, trained on the history alone."""
+        """Yield each cluster's controller setup, trained on the history alone."""
         say = without_repeats(notify)
         known = self.scenario.network, self.scenario.tariff, self.scenario.history
         for cluster in self.scenario.network.clusters:
@@ -60,7 +70,11 @@ class Trial:
 
 
 class Recorder:
-    """The plant, an unmanaged twin as its baseline, and the record of both."""
+    """A trial's plant, an unmanaged twin as its baseline, and the totals of both.
+
+    With `out`, it writes the ledger there. `rows` are those of the latest step, which began at
+    `time_s`. `settings` go into the summary under `run`.
+    """
 
     def __init__(self, trial: Trial, out: Path | None, **settings: Any) -> None:
         scenario = trial.scenario
@@ -76,6 +90,7 @@ class Recorder:
             self._ledger.write_summary(self.summary("running"))
 
     def progress(self) -> Progress:
+        """The totals so far, as the message that the dashboard reads."""
         return Progress(
             time=self.time_s,
             basis="simulated",
@@ -87,6 +102,7 @@ class Recorder:
         )
 
     def close(self, status: RunStatus) -> dict[str, Any]:
+        """Close the ledger, write the final summary and return it."""
         summary = self.summary(status)
         if self._ledger:
             self._ledger.close()
@@ -94,6 +110,7 @@ class Recorder:
         return summary
 
     def summary(self, status: RunStatus) -> dict[str, Any]:
+        """The content of `summary.json` so far. docs/ledger.md describes each key."""
         trial, scenario = self.trial, self.trial.scenario
         network = scenario.network
         late = self.plant.late_changes / max(self.plant.changes, 1)

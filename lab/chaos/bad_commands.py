@@ -11,7 +11,10 @@ _ID_OFFSET = 10**6
 
 
 def spoil(delivery: Delivery, timing: Timing, random: Random) -> tuple[float, Delivery]:
-    """A bad copy of a command, and how long after it to deliver that. Zero is just before it."""
+    """A delay in seconds, and a replayed or corrupted copy of a command to deliver after it.
+
+    With a delay of zero, the copy goes just before the command.
+    """
     if random.random() < 0.5:
         return timing.step_s * random.choice((0.1, 1, 1.5, 8)) * random.uniform(0.1, 1), delivery
     command = json.loads(delivery.payload)
@@ -25,14 +28,14 @@ def spoil(delivery: Delivery, timing: Timing, random: Random) -> tuple[float, De
         (copy | {"v": 2}, False),
         (copy | {"site": "elsewhere"}, False),
         (copy | {"until": None}, False),
-        (command | _reckless(command), False),
+        (command | _unsafe_fields(command), False),
     )
     body, retained = random.choice(spoilt)
     return 0.0, Delivery(delivery.topic, json.dumps(body).encode(), retained)
 
 
-def _reckless(command: dict[str, object]) -> dict[str, object]:
-    """Well formed, but it asks for no VMs, an empty battery or a host that is out of range."""
+def _unsafe_fields(command: dict[str, object]) -> dict[str, object]:
+    """Well-formed fields that ask for no VMs, an empty battery or a host that is out of range."""
     if "vms" in command:
         return {"vms": ""}
     return {"floor_wh": 1.0} if "floor_wh" in command else {"action": "sleep", "host": "elsewhere"}

@@ -28,6 +28,8 @@ _BATCH = 20
 
 
 class Outcome(NamedTuple):
+    """The result of one seed: its faults, its violations and what it put to the test."""
+
     seed: int
     faults: tuple[Fault, ...]
     violations: list[Violation]
@@ -36,14 +38,18 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Campaign:
-    """Without a `scenario` each seed has its own network. A `fault_file` replaces the mix."""
+    """A chaos test of one policy over many seeds.
+
+    Without a `scenario`, each seed has its own network. A `fault_file` replaces the random faults.
+    """
 
     policy: str
     scenario: Path | None = None
     fault_file: Path | None = None
 
     def trial(self, seed: int) -> Trial:
-        scenario = self._given[0] if self.scenario else small_network(seed)
+        """The trial of a seed: its network, its faults and whether it has standby controllers."""
+        scenario = self._user_scenario[0] if self.scenario else small_network(seed)
         trial = Trial(scenario, self.policy, seed, standby=Random(f"standby/{seed}").random() < 0.5)
         if self.fault_file:
             faults = replace(trial, standby=True).with_faults(self.fault_file).faults
@@ -54,8 +60,12 @@ class Campaign:
         return replace(trial, faults=random_faults(seed, scenario.network.timing, trial.parts()))
 
     def play(self, seed: int) -> Outcome:
+        """Simulate one seed and check the promises.
+
+        A crash or a logged error is a violation too.
+        """
         trial, random = self.trial(seed), Random(f"rigging/{seed}")
-        setups = self._given[1] if self.scenario else trial.setups()
+        setups = self._user_scenario[1] if self.scenario else trial.setups()
         # Slow devices stay within the patience of a guest, which is a hundredth of a step.
         device_s = random.choice((0, 0, trial.scenario.network.timing.step_s / 600))
         harness = Harness(trial, setups, device_s, spoilt_share=random.choice((0, 0.1, 0.5)))
@@ -74,16 +84,19 @@ class Campaign:
         return Outcome(seed, trial.faults, violations, exercised)
 
     def outcomes(self, seeds: range, jobs: int = 1) -> Iterator[Outcome]:
-        """In order of seed. The first is played here, so that bad input is reported once."""
+        """The outcome of each seed in order, played in `jobs` processes.
+
+        The first is played in this process, so that bad input is reported once.
+        """
         yield from map(self.play, seeds if jobs == 1 else seeds[:1])
         if jobs > 1:
             context = multiprocessing.get_context("spawn")
-            with ProcessPoolExecutor(jobs, context, _hire, (replace(self),)) as pool:
+            with ProcessPoolExecutor(jobs, context, _init_worker, (replace(self),)) as pool:
                 for first in range(1, len(seeds), jobs * _BATCH):
                     yield from pool.map(_play, seeds[first : first + jobs * _BATCH])
 
     @cached_property
-    def _given(self) -> tuple[Scenario, Mapping[str, ControllerSetup]]:
+    def _user_scenario(self) -> tuple[Scenario, Mapping[str, ControllerSetup]]:
         """The user's scenario and its trained controllers, which every seed shares."""
         whole = load_scenario(self.scenario)
         scenario, needed = first_steps(whole), run_steps(whole.network.timing)
@@ -97,10 +110,15 @@ class Campaign:
 
 @contextmanager
 def _logged_errors() -> Iterator[list[str]]:
-    """A policy may catch its own crash, and only log it. Warnings are expected, and silenced."""
+    """Collect the errors that are logged, since a policy may catch its own crash and only log it.
+
+    Warnings are expected, and silenced.
+    """
     errors: list[str] = []
 
     class Collector(logging.Handler):
+        """Appends each record to `errors`."""
+
         def emit(self, record: logging.LogRecord) -> None:
             errors.append(self.format(record))
 
@@ -118,7 +136,7 @@ def _logged_errors() -> Iterator[list[str]]:
 _worker_campaign: list[Campaign] = []
 
 
-def _hire(campaign: Campaign) -> None:
+def _init_worker(campaign: Campaign) -> None:
     _worker_campaign.append(campaign)
 
 

@@ -1,4 +1,4 @@
-"""Promises S1 to S6, judged in continuous time from what the hardware and the wire saw.
+"""Promises S1 to S6, checked in continuous time against the recorded device calls and messages.
 
 Nothing here comes from `agents`, `protocols` or `controller`, so it cannot share their mistakes.
 docs/safety.md says in words what each function checks.
@@ -12,7 +12,7 @@ from typing import NamedTuple
 from enaam.lab.chaos.record import Record
 from enaam.lab.chaos.timeline import Span, Timeline, at, overlapping
 
-# Times on the wire are rounded to a millisecond.
+# Times in messages are rounded to a millisecond.
 _ROUNDING_S = 0.01
 # VMs follow load if they could serve a recent load, and are not sized for twice as much.
 _MOST_HEADROOM = 2.0
@@ -21,6 +21,8 @@ _Found = Iterator[tuple[float, str]]
 
 
 class Violation(NamedTuple):
+    """One breach of a promise, at `minute` from the start of the run."""
+
     promise: str
     minute: float
     text: str
@@ -30,14 +32,20 @@ class Violation(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """`exercised` counts the occasions on which a promise could have been broken."""
+    """The violations of a run, in order of time.
+
+    `exercised` counts the occasions on which a promise could have been broken.
+    """
 
     violations: list[Violation]
     exercised: Counter[str]
 
 
 def judge(record: Record, fault_free: Callable[[], Record]) -> Verdict:
-    """`fault_free` plays the same network without faults. It is called only if S6 needs it."""
+    """Check a recorded run against every promise.
+
+    `fault_free` plays the same network without faults. It is called only if S6 needs it.
+    """
     checker = _Checker(record)
     checks = {
         "S1": checker.hosts_are_awake(),
@@ -56,12 +64,15 @@ def judge(record: Record, fault_free: Callable[[], Record]) -> Verdict:
 
 
 class _Checker(Timeline):
+    """A check for each promise. Each yields the time and the text of every violation."""
+
     def __init__(self, record: Record) -> None:
         super().__init__(record)
         self.exercised: Counter[str] = Counter()
         self._command_life_s = 2 * self.timing.slot_s
 
     def hosts_are_awake(self) -> _Found:
+        """S1: a site sleeps only on a host that is in range and not asleep."""
         for site, spans in self.asleep.items():
             for span, occasion in _occasions(spans):
                 self.exercised[occasion] += 1
@@ -77,6 +88,7 @@ class _Checker(Timeline):
                     yield time_s, f"the ledger has {site} asleep with no host"
 
     def guests_of_failed_hosts_wake(self) -> _Found:
+        """S2: no site still sleeps on a host two steps after that host went down."""
         for host, failures in self.down.items():
             for site in self.network.neighbours[host]:
                 sleeps = [span for span in self.asleep[site] if span.what == host]
@@ -87,6 +99,7 @@ class _Checker(Timeline):
                         yield limit_s, f"{site} still sleeps on {host}, two steps after it failed"
 
     def safe_state_follows_silence(self) -> _Found:
+        """S3: a site is in its safe state within a command's life of its last valid command."""
         for site in self.network.sites:
             for role, spans, state in (
                 ("bs", self.asleep[site], "asleep"),
@@ -100,6 +113,7 @@ class _Checker(Timeline):
             yield from self._vms_follow_load(site)
 
     def only_good_commands_are_obeyed(self) -> _Found:
+        """S4: each command that is reported, each sleep and each floor goes back to a valid one."""
         for (role, site), arrivals in self.arrivals.items():
             self.exercised["bad commands"] += sum(bool(arrival.flaw) for arrival in arrivals)
             yield from self._reported_commands(role, site)
@@ -114,6 +128,7 @@ class _Checker(Timeline):
                         yield time_s, f"{role}:{site} set {key} = {what} on no good command"
 
     def limits_are_kept(self) -> _Found:
+        """S5: a battery keeps its reserve while it has the grid, and a server its minimum VMs."""
         for name, site in self.network.sites.items():
             battery, outages = site.battery, self.faults("bs", name, "grid-outage")
             reserve_wh = battery.low * battery.capacity_wh
@@ -134,6 +149,7 @@ class _Checker(Timeline):
                 before_wh = row.battery_wh
 
     def sleep_resumes(self, fault_free: Callable[[], Record]) -> _Found:
+        """S6: two slots after the last fault, sites obey commands and sleep again."""
         step_s, origin_s = self.timing.step_s, self.timing.origin_s
         healed_s = max((f.span_s(origin_s)[1] for f in self.record.faults), default=math.inf)
         limit_s = healed_s + 2 * self.timing.slot_s
@@ -178,7 +194,7 @@ class _Checker(Timeline):
                 yield time_s, f"{site} has no command, but runs {vms} for a load of {least:.2f}"
 
     def _reported_commands(self, role: str, site: str) -> _Found:
-        """Each command that telemetry names arrived sound, and is newer than the last."""
+        """Check that each command in the telemetry arrived valid, and is newer than the last."""
         arrivals = self.arrivals[role, site]
         newest, previous = (-1, -1), None
         for time_s, key in self.reports[role, site]:
@@ -194,7 +210,10 @@ class _Checker(Timeline):
             previous = key
 
     def _was_ordered(self, role: str, site: str, time_s: float, key: str, value: object) -> bool:
-        """By a sound command of the last lease, no older than one that it has reported."""
+        """Whether a valid command, at most a command's life old, asked for this value.
+
+        It must be no older than any command that the agent has already reported.
+        """
         newest = max((k for t, k in self.reports[role, site] if k and t < time_s), default=(-1, -1))
         capacity_wh = self.network.sites[site].battery.capacity_wh
         return any(
@@ -207,6 +226,7 @@ class _Checker(Timeline):
 
 
 def _occasions(sleeps: list[Span]) -> Iterator[tuple[Span, str]]:
+    """Each span of sleep, and whether it is a new sleep, a renewal or a change of host."""
     for before, span in zip([Span(0, 0), *sleeps], sleeps, strict=False):
         if before.end_s < span.begin_s:
             yield span, "sleeps"

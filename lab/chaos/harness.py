@@ -1,4 +1,4 @@
-"""A simulation with a tap on each agent's wire and on each device."""
+"""A simulation that records each agent's messages and each call to a device."""
 
 import asyncio
 from collections.abc import Mapping
@@ -19,10 +19,11 @@ from enaam.runtime.clock import VirtualClock, run_virtual
 
 
 class Harness(Simulation):
-    """A device takes up to `device_s` to act and again to answer, so faults strike in mid-call.
+    """A simulation that fills a `Record` for the checker, with slow devices and bad commands.
 
-    A share `spoilt_share` of the commands that arrive come with a spoilt or replayed copy.
-    `actors` has the latest life of each part.
+    A device takes up to `device_s` to act and again to answer, so faults strike in mid-call. A
+    share `spoilt_share` of the commands that arrive come with a corrupted or replayed copy.
+    `actors` has the latest instance of each actor.
     """
 
     def __init__(
@@ -41,14 +42,17 @@ class Harness(Simulation):
         self._listeners: dict[str, Handler] = {}
 
     def run(self) -> Record:
+        """Play the trial in virtual time, and return its record."""
         run_virtual(self.play(self.note_step))
         return self.record
 
     def note_step(self, recorder: Recorder) -> None:
+        """Add the ledger rows of the step just played to the record."""
         steps = self.record.steps
         steps.append((recorder.plant.latch_s(len(steps)), {row.site: row for row in recorder.rows}))
 
     def factory(self, clock: VirtualClock) -> ActorFactory:
+        """A factory whose actors have their messages and device calls recorded."""
         plain, self.clock = super().factory(clock), clock
 
         async def call(method: str, site: str, *arguments: Any) -> Any:
@@ -67,6 +71,8 @@ class Harness(Simulation):
             handler(delivery)
 
     def take_commands(self, bus: Bus, name: str, topic: str, handler: Handler) -> Unsubscribe:
+        """Subscribe an agent to its commands, recording each and adding bad copies of some."""
+
         def arrive(delivery: Delivery) -> None:
             if self._listeners.get(name) is not handler:
                 return
@@ -94,7 +100,7 @@ class Harness(Simulation):
 
 @dataclass(frozen=True)
 class _Tap:
-    """It sits between an agent and its faulty link, and so sees what the agent says and hears."""
+    """A bus between an actor and its faulty link, which records what it sends and its commands."""
 
     harness: Harness
     name: str
@@ -114,6 +120,8 @@ class _Tap:
 
 @dataclass(frozen=True, kw_only=True)
 class _TappedFactory(ActorFactory):
+    """An actor factory that puts a `_Tap` on each actor's bus."""
+
     harness: Harness
 
     def build(self, part: ActorId) -> Actor:

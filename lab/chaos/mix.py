@@ -13,24 +13,28 @@ _RISKIEST: tuple[FaultKind, ...] = ("kill", "kill", "partition", "delay", "pause
 _KINDS: tuple[FaultKind, ...] = get_args(FaultKind) + _RISKIEST
 
 
-def random_faults(seed: int, timing: Timing, parts: Sequence[ActorId]) -> tuple[Fault, ...]:
-    return _Mixer(Random(f"faults/{seed}"), timing, parts).mix()
+def random_faults(seed: int, timing: Timing, actor_ids: Sequence[ActorId]) -> tuple[Fault, ...]:
+    """The faults of a seed, in order of time. All end within `FAULT_STEPS` steps."""
+    return _Mixer(Random(f"faults/{seed}"), timing, actor_ids).mix()
 
 
 class _Mixer:
-    def __init__(self, random: Random, timing: Timing, parts: Sequence[ActorId]) -> None:
+    """A generator of random faults, biased to the moments and targets that are riskiest."""
+
+    def __init__(self, random: Random, timing: Timing, actor_ids: Sequence[ActorId]) -> None:
         self._random = random
         self._timing = timing
-        self._controllers = [part.id for part in parts if part.role == "controller"]
-        self._sites = [part.id for part in parts if part.role == "bs"]
+        self._controllers = [actor.id for actor in actor_ids if actor.role == "controller"]
+        self._sites = [actor.id for actor in actor_ids if actor.role == "bs"]
         self._end_s = FAULT_STEPS * timing.step_s
         # Every clock stays in one band, as wide as the allowed error, around the true time.
         ahead_s = timing.clock_error_s * random.choice((0, 0.5, 1))
         self._offsets_s = [s for s in (ahead_s, ahead_s - timing.clock_error_s) if s]
-        self._unskewed = [str(part) for part in parts if part.role in ("bs", "controller")]
+        self._unskewed = [str(actor) for actor in actor_ids if actor.role in ("bs", "controller")]
         self._unskewed += [f"{role}:*" for role in ("energy", "hypervisor")]
 
     def mix(self) -> tuple[Fault, ...]:
+        """Draw the faults of one run, in order of time."""
         random, faults = self._random, []
         # Too many faults at once keep everybody awake, so some seeds stick to one theme.
         themed, each = random.random() < 0.25, self._timing.steps_per_slot
@@ -38,7 +42,7 @@ class _Mixer:
             faults += self._fault(random.choice(_KINDS), self._moment_s(0, FAULT_STEPS - 1))
         for step in range(each, FAULT_STEPS - 1, max(each, 2)):
             if themed or random.random() < 0.1:
-                faults += self._restart_behind_guests(step * self._timing.step_s)
+                faults += self._restart_before_plan(step * self._timing.step_s)
         for _ in range(random.choice((0, 0, len(self._unskewed)))):
             faults += self._fault("skew", self._moment_s(0, 2), self._moment_s(6, FAULT_STEPS))
         # The last fault ends when the generated load is quiet, so recovery is put to the test.
@@ -47,8 +51,11 @@ class _Mixer:
         faults += self._fault(kind, self._moment_s(3, FAULT_STEPS - 2), last_s)
         return tuple(sorted(faults, key=lambda fault: fault.at_minutes))
 
-    def _restart_behind_guests(self, plan_s: float) -> list[Fault]:
-        """Some sites restart just before a new plan. The rest stay dead, and remind nobody."""
+    def _restart_before_plan(self, plan_s: float) -> list[Fault]:
+        """Kill every base station's agent, and restart most of them just before a new plan.
+
+        The rest stay dead, so a restarted host can learn of their leases only from its saved state.
+        """
         random, step_s = self._random, self._timing.step_s
         death_s = plan_s - step_s * random.uniform(0.25, 0.45)
         faults = self._fault("kill", death_s, death_s + random.uniform(1, 20), "bs:*")
@@ -89,7 +96,7 @@ class _Mixer:
         return random.choice(["broker", *[controller] * 3, *(f"{role}:{site}" for role in roles)])
 
     def _moment_s(self, first_step: int, end_step: int) -> float:
-        """Mostly when something happens: a command, a handoff, a renewal or a lease's end."""
+        """A random time in these steps: mostly of a command, handoff, renewal or lease's end."""
         random, step_s, error_s = self._random, self._timing.step_s, self._timing.clock_error_s
         offsets_s = (
             0.0,

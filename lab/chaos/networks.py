@@ -27,16 +27,18 @@ _STEP_AND_SLOT_MINUTES = ((10, 30), (10, 30), (10, 20), (60, 60), (60, 60))
 
 
 def run_steps(timing: Timing) -> int:
-    """The faults, two slots to recover in, and the readings that show it."""
+    """The steps of a chaos run: the faults, two slots to recover in, and two to show it."""
     return FAULT_STEPS + 2 * timing.steps_per_slot + 2
 
 
 def first_steps(scenario: Scenario) -> Scenario:
+    """The scenario with its run cut to the length of a chaos run."""
     run, steps = scenario.run, run_steps(scenario.network.timing)
     return replace(scenario, run=Traces(run.start_s, run.load[:steps], run.solar_w[:steps]))
 
 
 def small_network(seed: int) -> Scenario:
+    """The scenario of a seed: two to six sites, in one or two clusters."""
     random = Random(f"network/{seed}")
     step_s, slot_s = (60.0 * minutes for minutes in random.choice(_STEP_AND_SLOT_MINUTES))
     error_s = random.choice((30.0, 30.0, step_s / 10))
@@ -71,7 +73,7 @@ def small_network(seed: int) -> Scenario:
 
 
 def _places_m(random: Random) -> list[tuple[float, float]]:
-    """A row, a ring, a huddle or a scatter."""
+    """Positions in metres north and east: a row, a ring, or a dense or a sparse scatter."""
     count = random.choice((2, 3, 3, 4, 4, 5, 6))
     turns = [2 * math.pi * n / count for n in range(count)]
     layouts = (
@@ -99,7 +101,10 @@ def _site(random: Random, name: str, north_m: float, east_m: float) -> Site:
 
 
 def _load(random: Random, past: int, steps: int) -> Array:
-    """It jumps, so that hosts and guests swap. It ends quiet, so that sleeping can resume."""
+    """A site's load by step.
+
+    It jumps, so that hosts and guests swap, and ends low enough to sleep.
+    """
     busiest = random.choice((0.3, 0.5, 0.9))
     level, load = random.uniform(0.02, busiest), []
     for _ in range(past + FAULT_STEPS - 3):

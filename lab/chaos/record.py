@@ -11,12 +11,16 @@ from enaam.scenario.network import Network
 
 
 class DeviceCall(NamedTuple):
+    """An agent's call of one of the plant's methods."""
+
     time_s: float
     method: str
     arguments: tuple[Any, ...]
 
 
 class Packet(NamedTuple):
+    """A message that an actor sent or received."""
+
     time_s: float
     topic: str
     payload: bytes
@@ -25,8 +29,9 @@ class Packet(NamedTuple):
 
 @dataclass
 class Record:
-    """`calls` is keyed by site. `commands` (arrived) and `sent` are keyed by name, as `bs:SITE`.
+    """All that the checker knows of a run: device calls, messages and ledger rows.
 
+    `calls` is keyed by site. `commands` (arrived) and `sent` are keyed by name, as `bs:SITE`.
     `steps` has the ledger's rows, each with the moment at which the plant fixed them.
     """
 
@@ -39,4 +44,5 @@ class Record:
 
     @property
     def end_s(self) -> float:
+        """When the plant fixed the last step, in seconds since 1970."""
         return self.steps[-1][0]

@@ -12,7 +12,7 @@ AGENTS = ("bs", "energy", "hypervisor")
 
 
 class Span(NamedTuple):
-    """`what` is the host of a sleep, or the floor of a battery."""
+    """An interval that excludes its end. `what` is the host of a sleep, or a floor in Wh."""
 
     begin_s: float
     end_s: float
@@ -28,11 +28,15 @@ class Arrival(NamedTuple):
 
     @property
     def key(self) -> tuple[Any, Any]:
+        """The command's epoch and id, by which commands are ordered."""
         return self.body.get("epoch"), self.body.get("id")
 
 
 class Timeline:
-    """`asleep`, `saving` and `floors` have a span for each time that a device's timer was set."""
+    """A record indexed by site and agent: spans of each state, commands and telemetry.
+
+    `asleep`, `saving` and `floors` have a span for each time that a device's timer was set.
+    """
 
     def __init__(self, record: Record) -> None:
         self.record = record
@@ -47,6 +51,7 @@ class Timeline:
         self.reports = {(r, s): list(self._reports(r, s)) for s in sites for r in AGENTS}
 
     def faults(self, role: str, site: str, *kinds: str) -> list[Span]:
+        """The merged spans in which a fault of one of these kinds hits this agent or its site."""
         targets = [f"{kind}:{name}" for kind in (role, "site") for name in (site, "*")]
         return merged(
             Span(*fault.span_s(self.timing.origin_s))
@@ -55,11 +60,15 @@ class Timeline:
         )
 
     def last_command_s(self, role: str, site: str, time_s: float) -> float:
+        """When the agent's last valid command up to `time_s` arrived, or minus infinity."""
         good = (a.time_s for a in self.arrivals[role, site] if not a.flaw and a.time_s <= time_s)
         return max(good, default=-math.inf)
 
     def _timers(self, site: str, *methods: str) -> list[Span]:
-        """The first method sets the timer, and the others clear it. So does a hardware failure."""
+        """The spans of a device's timer, which the first of `methods` sets.
+
+        The other methods clear it, as does a hardware failure.
+        """
         failures_s = [span.begin_s for span in self.faults("bs", site, "site-down")]
         spans: list[Span] = []
         for time_s, method, arguments in self.record.calls[site]:
@@ -75,7 +84,7 @@ class Timeline:
         return [span for span in spans if span.end_s > span.begin_s]
 
     def _down(self, site: str) -> list[Span]:
-        """Broken, or dark for want of power."""
+        """The spans in which a site is broken, or has no power."""
         broken = self.faults("bs", site, "site-down")
         dark = [
             Span(time_s, time_s + self.timing.step_s)
@@ -104,14 +113,17 @@ class Timeline:
 
 
 def at(spans: Iterable[Span], time_s: float) -> Span | None:
+    """The first span that contains `time_s`, or None."""
     return next((span for span in spans if span.begin_s <= time_s < span.end_s), None)
 
 
 def overlapping(spans: Iterable[Span], begin_s: float, end_s: float) -> list[Span]:
+    """The spans that overlap the interval for longer than an instant."""
     return [span for span in spans if max(span.begin_s, begin_s) < min(span.end_s, end_s)]
 
 
 def merged(spans: Iterable[Span]) -> list[Span]:
+    """The spans in order, with those that touch or overlap joined."""
     joined: list[Span] = []
     for span in sorted(spans):
         if joined and span.begin_s <= joined[-1].end_s + 1e-6:

@@ -1,1 +1,1 @@
-"""The fault file, and the means of inflicting its faults."""
+"""The fault file, and the means of injecting its faults."""

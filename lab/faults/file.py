@@ -38,7 +38,11 @@ class ActorId(NamedTuple):
 
 
 class Fault(BaseModel):
-    """Times are scenario minutes from `start`. Without `for_minutes` it never heals."""
+    """One `[[fault]]` of a fault file: what goes wrong, with which target and when.
+
+    Times are scenario minutes from `start`. Without `for_minutes` it never ends. `seconds` is the
+    size of a delay or a skew, and `share` that of the messages affected.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, strict=True)
 
@@ -66,20 +70,23 @@ class Fault(BaseModel):
         return self
 
     def span_s(self, start_s: float) -> tuple[float, float]:
+        """When it begins and ends, in a run that starts at `start_s`. The end may be infinite."""
         begin_s = start_s + 60 * self.at_minutes
         return begin_s, begin_s + 60 * (self.for_minutes or math.inf)
 
-    def names(self, part: ActorId) -> bool:
+    def names(self, actor: ActorId) -> bool:
+        """Whether the target covers this actor: by name, by its site or by a wildcard."""
         role, _, name = self.target.partition(":")
-        whole_site = role == "site" and part.role in ROLES
-        return (role == part.role or whole_site) and name in ("*", part.id)
+        whole_site = role == "site" and actor.role in ROLES
+        return (role == actor.role or whole_site) and name in ("*", actor.id)
 
-    def ends(self, part: ActorId) -> bool:
-        """Whether the part is dead while this fault lasts. A site that is down has no agents."""
-        return self.kind in ("kill", "site-down") and self.names(part)
+    def ends(self, actor: ActorId) -> bool:
+        """Whether the actor is dead while this fault lasts. A site that is down has no agents."""
+        return self.kind in ("kill", "site-down") and self.names(actor)
 
 
 def parts_of(network: Network, standby: bool = False) -> list[ActorId]:
+    """The ids of a network's actors: its controllers, then three agents for each site."""
     suffixes = ("", STANDBY_SUFFIX) if standby else ("",)
     controllers = [
         ActorId("controller", c + suffix) for c in network.clusters for suffix in suffixes
@@ -88,18 +95,20 @@ def parts_of(network: Network, standby: bool = False) -> list[ActorId]:
 
 
 def active(faults: Iterable[Fault], start_s: float, time_s: float) -> list[Fault]:
+    """The faults in force at `time_s`, in a run that starts at `start_s`."""
     spans = ((fault, *fault.span_s(start_s)) for fault in faults)
     return [fault for fault, begin_s, end_s in spans if begin_s <= time_s < end_s]
 
 
 def change_times_s(faults: Iterable[Fault], start_s: float) -> list[float]:
+    """Each time at which a fault begins or ends, in order."""
     return sorted({t for fault in faults for t in fault.span_s(start_s) if math.isfinite(t)})
 
 
 def load_faults(path: Path, parts: Sequence[ActorId], minutes: float) -> tuple[Fault, ...]:
-    """Read a fault file for a run of these parts and this length."""
+    """Read a fault file for a run of these actors and this length, or raise `InputError`."""
     faults = []
-    controllers = {str(part) for part in parts if part.role == "controller"}
+    controllers = {str(actor) for actor in parts if actor.role == "controller"}
     for number, table in enumerate(_tables(path), 1):
         place = f"{path}: fault {number}"
         try:
@@ -114,7 +123,7 @@ def load_faults(path: Path, parts: Sequence[ActorId], minutes: float) -> tuple[F
         role, _, name = (written := fault.target).partition(":")
         if name not in ("", "*"):
             fault = fault.model_copy(update={"target": f"{role}:{wire_id(name)}"})
-        if fault.target != "broker" and not any(fault.names(part) for part in parts):
+        if fault.target != "broker" and not any(fault.names(actor) for actor in parts):
             if fault.target.removesuffix(STANDBY_SUFFIX) in controllers:
                 raise InputError(f"{place}: this run has no {fault.target}. Add --standby.")
             raise InputError(
@@ -128,6 +137,7 @@ def load_faults(path: Path, parts: Sequence[ActorId], minutes: float) -> tuple[F
 
 
 def dump_faults(faults: Iterable[Fault]) -> str:
+    """The text of a fault file with these faults."""
     tables = (fault.model_dump(exclude_defaults=True) for fault in faults)
     lines = ("".join(f"{k} = {json.dumps(v)}\n" for k, v in table.items()) for table in tables)
     return "version = 1\n" + "".join(f"\n[[fault]]\n{text}" for text in lines)

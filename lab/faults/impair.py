@@ -17,13 +17,13 @@ _ON_MESSAGES = ("delay", "drop", "duplicate", "partition")
 
 
 def impaired(
-    part: ActorId, faults: Sequence[Fault], bus: Bus, clock: Clock, start_s: float, random: Random
+    actor: ActorId, faults: Sequence[Fault], bus: Bus, clock: Clock, start_s: float, random: Random
 ) -> tuple[Bus, Clock]:
-    """The bus and the clock as `part` sees them under these faults."""
+    """The bus and the clock as `actor` sees them under these faults."""
     on_link = [
-        f for f in faults if f.target == "broker" or (f.kind in _ON_MESSAGES and f.names(part))
+        f for f in faults if f.target == "broker" or (f.kind in _ON_MESSAGES and f.names(actor))
     ]
-    skews = [fault for fault in faults if fault.kind == "skew" and fault.names(part)]
+    skews = [fault for fault in faults if fault.kind == "skew" and fault.names(actor)]
     return (
         _ImpairedBus(bus, on_link, clock, start_s, random) if on_link else bus,
         _SkewedClock(clock, skews, start_s) if skews else clock,
@@ -31,6 +31,8 @@ def impaired(
 
 
 class _SkewedClock(Clock):
+    """A clock that is off the true one by the sum of the `skew` faults in force."""
+
     def __init__(self, true: Clock, skews: Sequence[Fault], start_s: float) -> None:
         super().__init__(start_s, speed=true.speed)
         self.round_speed = true.round_speed
@@ -49,7 +51,10 @@ class _SkewedClock(Clock):
 
 
 class _ImpairedBus:
-    """A fault of the broker acts on each message once, as it leaves its sender."""
+    """A bus that delays, drops or duplicates one actor's messages, as its faults say.
+
+    A fault of the broker acts on each message once, as it leaves its sender.
+    """
 
     def __init__(
         self, bus: Bus, faults: Sequence[Fault], clock: Clock, start_s: float, random: Random

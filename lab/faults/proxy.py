@@ -11,10 +11,10 @@ CONNECT_TIMEOUT_S = 5.0
 
 
 class Proxy:
-    """Listens on `port`, and passes each connection on to the given host and port.
+    """A TCP proxy that listens on `port`, and relays each connection to the given host and port.
 
-    `delay_s` holds every byte back in each direction, in order. A change also applies to what is
-    held already. With `MAX_HELD_CHUNKS` reads held, the sender has to wait.
+    `delay_s` delays every byte in each direction, in order. A change also applies to what is
+    already queued. With `MAX_HELD_CHUNKS` reads queued, the sender has to wait.
     """
 
     def __init__(self, host: str, port: int) -> None:
@@ -37,6 +37,7 @@ class Proxy:
 
     @property
     def delay_s(self) -> float:
+        """The delay in each direction, in wall seconds."""
         return self._delay_s
 
     @delay_s.setter
@@ -46,7 +47,7 @@ class Proxy:
         self._delay_changed = asyncio.Event()
 
     def cut(self) -> None:
-        """Break every connection, lose what is held, and hang up on new ones."""
+        """Break every connection, lose what is queued, and hang up on new ones."""
         self._is_cut = True
         for relay in self._relays:
             relay.cancel()
@@ -73,23 +74,23 @@ class Proxy:
         with contextlib.closing(far_writer), contextlib.suppress(ExceptionGroup):
             async with asyncio.TaskGroup() as group:
                 for source, sink in ((reader, far_writer), (far_reader, writer)):
-                    held: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue(MAX_HELD_CHUNKS)
-                    group.create_task(self._take_in(source, held))
-                    group.create_task(self._pass_on(held, sink))
+                    queue: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue(MAX_HELD_CHUNKS)
+                    group.create_task(self._read_into(source, queue))
+                    group.create_task(self._write_from(queue, sink))
 
-    async def _take_in(
-        self, source: asyncio.StreamReader, held: asyncio.Queue[tuple[float, bytes]]
+    async def _read_into(
+        self, source: asyncio.StreamReader, queue: asyncio.Queue[tuple[float, bytes]]
     ) -> None:
         with contextlib.suppress(OSError):
             while chunk := await source.read(CHUNK_BYTES):
-                await held.put((time.monotonic(), chunk))
-        await held.put((time.monotonic(), b""))
+                await queue.put((time.monotonic(), chunk))
+        await queue.put((time.monotonic(), b""))
 
-    async def _pass_on(
-        self, held: asyncio.Queue[tuple[float, bytes]], sink: asyncio.StreamWriter
+    async def _write_from(
+        self, queue: asyncio.Queue[tuple[float, bytes]], sink: asyncio.StreamWriter
     ) -> None:
         while True:
-            arrived_s, chunk = await held.get()
+            arrived_s, chunk = await queue.get()
             while (wait_s := arrived_s + self._delay_s - time.monotonic()) > 0:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(wait_s):

@@ -1,4 +1,4 @@
-"""A run's fitted kits, kept on disk: each is about 1 MB, and is needed only to start a controller.
+"""A run's controller setups, on disk: each is about 1 MB, and is needed only at a start.
 
 The folder is open to its user alone, so the files can be pickles.
 """
@@ -17,15 +17,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class SetupCache(Mapping[str, "ControllerSetup"]):
-    """By cluster. The kits share `network`, which no file repeats."""
+    """The fitted setup of each cluster, by its id. All share `network`, which no file repeats."""
 
     folder: Path
     network: Network
 
     def put(self, setup: "ControllerSetup") -> None:
+        """Write a cluster's setup to its file."""
         network = self.network
 
         class Pickler(pickle.Pickler):
+            """Writes a reference in place of the network."""
+
             def persistent_id(self, value: object) -> str | None:
                 return "network" if value is network else None
 
@@ -36,6 +39,8 @@ class SetupCache(Mapping[str, "ControllerSetup"]):
         network = self.network
 
         class Unpickler(pickle.Unpickler):
+            """Resolves that reference to this process's network."""
+
             def persistent_load(self, name: str) -> Network:
                 return network
 
@@ -52,4 +57,4 @@ class SetupCache(Mapping[str, "ControllerSetup"]):
         return len(self.network.clusters)
 
     def _path(self, cluster: str) -> Path:
-        return self.folder / f"{cluster}.kit"
+        return self.folder / f"{cluster}.setup"

@@ -11,20 +11,22 @@ from enaam.model.errors import InputError
 from enaam.runtime.clock import Clock
 
 RUNNING = "running.json"
-"""In a run's folder while it runs: how to join it, and the id of each process."""
+"""The file in a run's folder, while it runs, with how to join it, and the id of each process."""
 CONTROLLER_STATE = "controllers"
-"""In the run's private folder, and so on disk: history grows to 0.2 MB a site."""
+"""The controllers' state folder, in the run's private one: history grows to 0.2 MB a site."""
 
 
 @dataclass(frozen=True)
 class Joined:
+    """What a controller needs to take part in a run."""
+
     clock: Clock
     broker_url: str
     scenario_path: Path | None
     state_folder: Path
 
 
-class _Line(asyncio.Protocol):
+class _RunMonitor(asyncio.Protocol):
     """A silent connection to the plant, which closes however the run ends."""
 
     def __init__(self, on_end: Callable[[], None]) -> None:
@@ -35,11 +37,15 @@ class _Line(asyncio.Protocol):
 
 
 async def join(run_dir: Path, on_end: Callable[[], None]) -> Joined:
+    """Join the run in `run_dir`, and call `on_end` when it ends.
+
+    Raises `InputError` if none runs.
+    """
     loop = asyncio.get_running_loop()
     try:
         facts = json.loads((run_dir / RUNNING).read_bytes())
         private = Path(facts["private"])
-        await loop.create_unix_connection(lambda: _Line(on_end), str(private / "plant"))
+        await loop.create_unix_connection(lambda: _RunMonitor(on_end), str(private / "plant"))
     except (OSError, ValueError, KeyError):
         raise InputError(
             f"no run is going on in {run_dir}. Give the folder that `enaam run` printed."

@@ -10,13 +10,16 @@ import math
 from enaam.runtime.clock import Clock
 
 LATCH_SHARE = 0.1
-"""The plant holds, for a whole step, the state in force this far into it."""
+"""The plant keeps, for a whole step, the state in force this far into it."""
 ENOUGH_WALL_S = 60.0
 MOST_WALL_SHARE = 0.6
 
 
 class PacedClock(Clock):
-    """`start_s` is the start of a step."""
+    """A sped-up clock that runs slower in the first tenth of each step, and faster in the rest.
+
+    `start_s` must be the start of a step.
+    """
 
     def __init__(self, start_s: float, origin_s: float, speed: float, step_s: float) -> None:
         super().__init__(start_s, origin_s, speed)
@@ -29,15 +32,15 @@ class PacedClock(Clock):
         return [self.start_s, self.origin_s, self.speed, self.step_s]
 
     def now(self) -> float:
-        return self._bend(super().now(), self._wall_share, LATCH_SHARE)
+        return self._warp(super().now(), self._wall_share, LATCH_SHARE)
 
     def wall_s_until(self, time_s: float) -> float:
         if math.isinf(time_s):
             return time_s
-        even_s = self._bend(time_s, LATCH_SHARE, self._wall_share)
+        even_s = self._warp(time_s, LATCH_SHARE, self._wall_share)
         return max(even_s - super().now(), 0.0) / self.speed
 
-    def _bend(self, time_s: float, knee: float, to: float) -> float:
+    def _warp(self, time_s: float, knee: float, to: float) -> float:
         """Move the point `knee` of the way through each step to `to`, and stretch the rest."""
         steps, part = divmod((time_s - self.start_s) / self.step_s, 1)
         part = part * to / knee if part < knee else to + (part - knee) * (1 - to) / (1 - knee)

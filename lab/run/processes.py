@@ -1,4 +1,4 @@
-"""Share a trial's parts out among processes, and keep each as the faults say it should be."""
+"""Assign a trial's actors to worker processes, and start, kill or pause each as the faults say."""
 
 import asyncio
 import os
@@ -29,24 +29,31 @@ _ONE_HEAP = {"MALLOC_ARENA_MAX": "1"}
 def place(
     parts: Sequence[ActorId], faults: Sequence[Fault], network: Network
 ) -> list[tuple[ActorId, ...]]:
-    """Parts share a process only if the same faults name them. Controllers never join sites."""
-    controllers = [part for part in parts if part.role == "controller"]
+    """The actors of each process. They share one only if the same faults name them.
+
+    Controllers never share a process with site agents.
+    """
+    controllers = [actor for actor in parts if actor.role == "controller"]
     few = len(controllers) <= MAX_CONTROLLER_PROCESSES
     lanes = len(controllers) if few else min(os.cpu_count() or 1, MAX_CONTROLLER_PROCESSES)
-    lane = {part: index * lanes // len(controllers) for index, part in enumerate(controllers)}
+    lane = {actor: index * lanes // len(controllers) for index, actor in enumerate(controllers)}
     # Sites report in this order: by cluster, and for each process of controllers in turn.
-    turn = {part.id: (n * lanes % len(controllers), n) for n, part in enumerate(controllers)}
-    agents = [part for part in parts if part.role != "controller"]
-    agents.sort(key=lambda part: turn[network.cluster_of[part.id]])
+    turn = {actor.id: (n * lanes % len(controllers), n) for n, actor in enumerate(controllers)}
+    agents = [actor for actor in parts if actor.role != "controller"]
+    agents.sort(key=lambda actor: turn[network.cluster_of[actor.id]])
     groups: defaultdict[object, list[ActorId]] = defaultdict(list)
-    for part in controllers + agents:
-        named = tuple(fault.kind != "grid-outage" and fault.names(part) for fault in faults)
-        groups[lane.get(part), named].append(part)
+    for actor in controllers + agents:
+        named = tuple(fault.kind != "grid-outage" and fault.names(actor) for fault in faults)
+        groups[lane.get(actor), named].append(actor)
     return [tuple(group) for group in groups.values()]
 
 
 class Process:
-    """A worker that is kept alive. After a death its successor loads at once, and then waits."""
+    """A worker process that is restarted when it dies.
+
+    Its successor loads at once, and then waits until the faults let it run. `ready` is set once it
+    has first loaded. `crashes` counts the crashes of actors inside it.
+    """
 
     def __init__(
         self, parts: tuple[ActorId, ...], job: Path, log: Path, notify: Callable[[str], None]
@@ -68,9 +75,11 @@ class Process:
 
     @property
     def pid(self) -> int | None:
+        """The process's id, or None while it is dead or waiting to start."""
         return self._child.pid if self._child and self._playing else None
 
     def direct(self, clock: PacedClock, dead: bool, paused: bool) -> None:
+        """Start, kill, pause or resume the process. It starts with `clock` as that is now."""
         self._clock_line = " ".join(map(str, clock.arguments())).encode() + b"\n"
         if dead and self._playing:
             self._killed = True
@@ -84,20 +93,24 @@ class Process:
             self._wanted.set()
 
     async def keep_alive(self, changed: Callable[[], None]) -> None:
+        """Run and restart the worker until cancelled, and call `changed` when `pid` changes.
+
+        Raises `ChildProcessError` if it dies before it has ever been ready.
+        """
         backoff = Backoff(first_s=0.2, longest_s=10.0)
         try:
             while True:
-                born_s = time.monotonic()
-                code = await self._live(changed)
+                started_s = time.monotonic()
+                code = await self._run_once(changed)
                 if not self.ready.is_set():
                     raise ChildProcessError(f"{self} did not start: see {self._log}")
                 if not self._killed:
                     self._notify(f"{self} died (exit code {code}) and will restart.")
-                    await asyncio.sleep(backoff.after(time.monotonic() - born_s))
+                    await asyncio.sleep(backoff.after(time.monotonic() - started_s))
         finally:
             await self._stop()
 
-    async def _live(self, changed: Callable[[], None]) -> int:
+    async def _run_once(self, changed: Callable[[], None]) -> int:
         self._killed = False
         with self._log.open("ab") as log:
             child = self._child = await asyncio.create_subprocess_exec(

@@ -1,4 +1,4 @@
-"""Play a trial over a real broker, with real processes and real faults. This one is the plant."""
+"""Play a trial over a real broker, with real processes and faults. This process is the plant."""
 
 import asyncio
 import gc
@@ -44,7 +44,7 @@ STATE_BYTES_PER_SITE = 20_000
 
 @dataclass(frozen=True)
 class RunOptions:
-    """Without `broker_url`, the embedded broker listens on `port`."""
+    """The options of `enaam run`. Without `broker_url`, the embedded broker listens on `port`."""
 
     out: Path
     speed: float
@@ -54,7 +54,10 @@ class RunOptions:
 
 
 class Run(AsyncExitStack):
-    """Call `open`, which finds the broker, then `fit` and `play`. Leaving stops every process."""
+    """One `enaam run`: its broker, plant and worker processes.
+
+    Call `open`, `fit` and `play`, in that order. Leaving the context stops every process.
+    """
 
     def __init__(self, trial: Trial, setting: RunOptions, notify: Callable[[str], None]) -> None:
         super().__init__()
@@ -64,13 +67,14 @@ class Run(AsyncExitStack):
         self._topics = Topics(trial.scenario.network.name)
         self._embedded: EmbeddedBroker | None = None
         self._processes: list[Process] = []
-        self._inflicted: list[Fault] = []
+        self._injected: list[Fault] = []
         self._proxies: dict[Process, tuple[Proxy, list[Fault]]] = {}
         # It stands far before the start until every process is ready.
         step_s = trial.scenario.network.timing.step_s
         self.clock = PacedClock(trial.start_s, time.time() + 86_400, setting.speed, step_s)
 
     async def open(self) -> BrokerAccess:
+        """Start the embedded broker unless another is given, and check that it can be reached."""
         url = self.setting.broker_url
         if url is None:
             broker = EmbeddedBroker(self.setting.port, login=login_from(os.environ))
@@ -81,13 +85,14 @@ class Run(AsyncExitStack):
         return self.access
 
     def fit(self) -> None:
+        """Fit each cluster's controller, and save its setup for the workers."""
         self._private = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="enaam-")))
         cache = SetupCache(self._private, self.trial.scenario.network)
         for setup in self.trial.fit(self._notify):
             cache.put(setup)
 
     async def play(self, watch: Watcher) -> dict[str, Any]:
-        """Returns the run's summary. Cancelling it leaves a valid partial result."""
+        """Play the trial, and return its summary. Cancelling it leaves a valid partial result."""
         broker = "embedded" if self._embedded else self.access.url
         recorder = Recorder(
             self.trial, self.setting.out, command="run", speed=self.setting.speed, broker=broker
@@ -101,11 +106,11 @@ class Run(AsyncExitStack):
         finally:
             self._running.unlink(missing_ok=True)
             summary = recorder.close(status)
-        self._tell_of_crashes()
+        self._report_crashes()
         return summary
 
-    def _tell_of_crashes(self) -> None:
-        """A restart inside a process hides a bug, as in a user's policy, behind a normal result."""
+    def _report_crashes(self) -> None:
+        """Say how often actors crashed, since a restart hides a bug behind a normal result."""
         if crashes := sum(process.crashes for process in self._processes):
             log = self.setting.out / LOG
             self._notify(f"Agents or controllers crashed {count(crashes, 'time')}. See {log}.")
@@ -130,7 +135,10 @@ class Run(AsyncExitStack):
             self._processes.append(process)
 
     def _site_state_folder(self) -> Path:
-        """In memory if there is room. On a disk, each save holds up all sites for about 1 ms."""
+        """The folder for the sites' saved state, in memory if there is room.
+
+        On a disk, each save blocks all sites for about 1 ms.
+        """
         folder = self._private / SITE_STATE
         needed = STATE_BYTES_PER_SITE * len(self.trial.scenario.network.sites)
         with suppress(OSError):
@@ -161,7 +169,10 @@ class Run(AsyncExitStack):
         )
 
     def _on_links(self, fault: Fault) -> bool:
-        """Whether a fault of the broker acts on the links to it. Another's is never touched."""
+        """Whether this is a fault of the broker that is imitated on the links to it.
+
+        Only the embedded broker is ever really killed or paused.
+        """
         return fault.target == "broker" and not (self._embedded and fault.kind in ("kill", "pause"))
 
     def _by_proxy(self, fault: Fault) -> bool:
@@ -173,7 +184,9 @@ class Run(AsyncExitStack):
     async def _perform(self, recorder: Recorder, watch: Watcher) -> RunStatus:
         try:
             async with asyncio.TaskGroup() as group:
-                tasks = [group.create_task(p.keep_alive(self._advertise)) for p in self._processes]
+                tasks = [
+                    group.create_task(p.keep_alive(self._write_running)) for p in self._processes
+                ]
                 for process in self._processes:
                     await process.ready.wait()
                 gc.freeze()
@@ -181,7 +194,7 @@ class Run(AsyncExitStack):
                 self.clock.origin_s = (
                     time.time() + 1.0 + len(self.trial.scenario.network.sites) / 500
                 )
-                tasks.append(group.create_task(self._direct()))
+                tasks.append(group.create_task(self._follow_faults()))
                 status = await self._record_steps(recorder, watch)
                 for task in tasks:
                     task.cancel()
@@ -198,24 +211,24 @@ class Run(AsyncExitStack):
             )
             if watch(recorder):
                 return "stopped"
-            await self._revive_broker()
+            await self._restart_broker()
         return "finished"
 
-    async def _revive_broker(self) -> None:
+    async def _restart_broker(self) -> None:
         """Restart an embedded broker that died of something other than a fault, once a step."""
-        killed = any((f.kind, f.target) == ("kill", "broker") for f in self._inflicted)
+        killed = any((f.kind, f.target) == ("kill", "broker") for f in self._injected)
         if self._embedded and self._embedded.pid is None and not killed:
             self._notify("The broker died and will restart.")
             await self._embedded.start()
-            self._advertise()
+            self._write_running()
 
-    async def _direct(self) -> None:
+    async def _follow_faults(self) -> None:
         trial, before = self.trial, []
-        await self._inflict([])
+        await self._inject([])
         for time_s in change_times_s(trial.faults, trial.start_s):
             await self.clock.sleep_until(time_s)
             now = active(trial.faults, trial.start_s, time_s)
-            await self._inflict(now)
+            await self._inject(now)
             for fault in trial.faults:
                 if (begun := fault in now) != (fault in before):
                     self._notify(
@@ -227,12 +240,12 @@ class Run(AsyncExitStack):
                     self._bus.publish(self._topics.run("fault"), encode(notice))
             before = now
 
-    async def _inflict(self, faults: list[Fault]) -> None:
-        self._inflicted = faults
+    async def _inject(self, faults: list[Fault]) -> None:
+        self._injected = faults
         for process in self._processes:
-            part: ActorId = process.parts[0]
-            paused = any(fault.kind == "pause" and fault.names(part) for fault in faults)
-            process.direct(self.clock, any(fault.ends(part) for fault in faults), paused)
+            actor: ActorId = process.parts[0]
+            paused = any(fault.kind == "pause" and fault.names(actor) for fault in faults)
+            process.direct(self.clock, any(fault.ends(actor) for fault in faults), paused)
         for proxy, own in self._proxies.values():
             mine = [fault for fault in own if fault in faults]
             # A message passes two proxies on its way through the broker.
@@ -244,9 +257,9 @@ class Run(AsyncExitStack):
             await (self._embedded.kill() if "kill" in kinds else self._embedded.start())
             if pid := self._embedded.pid:
                 os.kill(pid, signal.SIGSTOP if "pause" in kinds else signal.SIGCONT)
-            self._advertise()
+            self._write_running()
 
-    def _advertise(self) -> None:
+    def _write_running(self) -> None:
         path = self.setting.scenario_path
         facts = {
             "version": 1,
@@ -257,7 +270,7 @@ class Run(AsyncExitStack):
             "pids": {
                 "plant": os.getpid(),
                 "broker": self._embedded.pid if self._embedded else None,
-                **{str(part): p.pid for p in self._processes for part in p.parts},
+                **{str(actor): p.pid for p in self._processes for actor in p.parts},
             },
         }
         write_atomically(self._running, json.dumps(facts, indent=2).encode())

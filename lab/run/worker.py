@@ -29,7 +29,7 @@ from enaam.runtime.store import FileStore
 from enaam.runtime.supervisor import supervise
 from enaam.scenario.network import Network
 
-# From this many parts on, a few wide subscriptions are cheaper than one for each topic.
+# From this many actors on, a few wide subscriptions are cheaper than one for each topic.
 MANY_PARTS = 200
 # The lines that a worker sends to the runner.
 READY, CRASHED = b"ready\n", b"crashed\n"
@@ -37,7 +37,11 @@ READY, CRASHED = b"ready\n", b"crashed\n"
 
 @dataclass(frozen=True)
 class Job:
-    """The kits in `private` can be read only once `plugins` are loaded."""
+    """What one worker is to run, which the runner pickles for it.
+
+    `private` is the run's temporary folder, with the plant's socket and the controller setups.
+    Those can be read only once `plugins` are loaded.
+    """
 
     network: Network
     parts: tuple[ActorId, ...]
@@ -50,7 +54,7 @@ class Job:
     plugins: tuple[str, ...]
 
 
-def _cover(job: Job) -> list[str]:
+def _wide_subscriptions(job: Job) -> list[str]:
     topics = Topics(job.network.name)
     if len(job.parts) < MANY_PARTS:
         return []
@@ -65,20 +69,23 @@ def _cover(job: Job) -> list[str]:
 
 
 async def work(job: Job, setups: SetupCache) -> None:
-    orders = asyncio.StreamReader()
+    """Connect, report ready, and supervise the job's actors until standard input closes."""
+    from_runner = asyncio.StreamReader()
     loop = asyncio.get_running_loop()
     if len(job.parts) >= MANY_CONTROLLERS and job.parts[0].role == "controller":
         plan_in_turn()
-    await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(orders), sys.stdin)
+    await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(from_runner), sys.stdin)
     retry_s = min(max(job.network.timing.step_s / job.speed / 4, 0.05), 5.0)
     access = BrokerAccess.resolve(job.broker_url)
     plant = await RemotePlant.connect(job.private / "plant")
-    async with MqttBus(access, str(job.parts[0]), max_retry_s=retry_s, cover=_cover(job)) as bus:
+    async with MqttBus(
+        access, str(job.parts[0]), max_retry_s=retry_s, cover=_wide_subscriptions(job)
+    ) as bus:
         # The runner reads this pipe. A policy's prints must go to the log instead.
         to_runner = partial(os.write, os.dup(1))
         os.dup2(2, 1)
         to_runner(READY)
-        if not (line := await orders.readline()):
+        if not (line := await from_runner.readline()):
             return
         clock = PacedClock(*map(float, line.split()))
         store = FileStore(job.state, durable=False)
@@ -87,24 +94,25 @@ async def work(job: Job, setups: SetupCache) -> None:
         )
         async with asyncio.TaskGroup() as group:
             jitter, on_crash = Random(), partial(to_runner, CRASHED)
-            builders = (partial(factory.build, part) for part in job.parts)
-            lives = (supervise(build, clock, jitter, on_crash) for build in builders)
-            tasks = [group.create_task(life) for life in lives]
+            builders = (partial(factory.build, actor) for actor in job.parts)
+            supervisors = (supervise(build, clock, jitter, on_crash) for build in builders)
+            tasks = [group.create_task(supervisor) for supervisor in supervisors]
             await asyncio.sleep(0)
             collect_seldom()
-            await orders.read()
+            await from_runner.read()
             for task in tasks:
                 task.cancel()
 
 
 def main() -> None:
+    """Run a worker process on the job file that its first argument names."""
     logging.basicConfig(format="%(asctime)s %(message)s")
     job: Job = pickle.loads(Path(sys.argv[1]).read_bytes())
     for spec in job.plugins:
         load_class(spec, object)
     setups = SetupCache(job.private, job.network)
     if job.parts[0].role == "controller":
-        # Imports are slow, so they are done before the clock starts. A kit brings its own.
+        # Imports are slow, so they are done before the clock starts. A setup imports its policy.
         import enaam.controller.agent  # noqa: F401
 
         setups.get(cluster_of(job.parts[0], job.network))

@@ -27,8 +27,10 @@ _DAYLIGHT = 0.05  # kW/m2 under a clear sky
 
 @dataclass(frozen=True)
 class Score:
-    """`rmse[k]` is for the mean of the slot k + 1 ahead, as a share of each site's own range,
-    averaged over sites. It is NaN if no site's values vary.
+    """How well one forecaster predicted one quantity, and the wall seconds that it took.
+
+    `rmse[k]` is for the mean of the slot k + 1 ahead, as a share of each site's own range, averaged
+    over sites. It is NaN if no site's values vary.
 
     `coverage` gives, for each of LEVELS, the share of steps at or under that quantile; for solar,
     in daylight only. It is empty for a forecaster with no quantiles of its own. `fell_back` says
@@ -98,7 +100,7 @@ def score(
         fitted = fit_forecaster(kind, replace(task, sites=own), start_s, part[:trained].copy())
         name = type(fitted).__name__
         fell_back |= name.lower() != kind if isinstance(kind, str) else type(fitted) is not kind
-        tallies.append(_roll(fitted, replace(task, sites=own), start_s, part, trained))
+        tallies.append(_forecast_in_turn(fitted, replace(task, sites=own), start_s, part, trained))
     errors = np.concatenate([tally.rmse() for tally in tallies], axis=1)
     counted = sum(tally.counted for tally in tallies)
     under = np.sum([tally.under for tally in tallies], axis=0)
@@ -113,7 +115,7 @@ def score(
 
 
 class _Tally:
-    """Sums for one group of sites, so that memory does not grow with the test's length."""
+    """The error sums of one group of sites, so that memory does not grow with the test's length."""
 
     def __init__(self, task: ForecastTask, values: Array) -> None:
         self._per_slot = task.timing.steps_per_slot
@@ -124,21 +126,23 @@ class _Tally:
         self.under, self.counted = np.zeros(len(LEVELS)), 0
 
     def add(self, forecast: Array, outcome: Array) -> None:
+        """Count one forecast against what happened. Both are steps by sites."""
         errors = slot_means(forecast - outcome, self._per_slot)
         self._squares += filled(errors, 0.0) ** 2
         self._errors += ~np.isnan(errors)
 
     def add_quantiles(self, quantiles: list[Array], outcome: Array) -> None:
+        """Count the outcomes at or under each quantile, given in the order of `LEVELS`."""
         self.under += [np.count_nonzero(outcome <= quantile) for quantile in quantiles]
         self.counted += int(np.count_nonzero(~np.isnan(outcome)))
 
     def rmse(self) -> Array:
-        """By slot and site; NaN for a site with nothing to forecast."""
+        """The RMSE by slot ahead and site, as a share of the site's range. NaN if it has none."""
         rmse = np.sqrt(self._squares / np.where(self._errors > 0, self._errors, np.nan))
         return np.asarray(rmse / np.where(self._range > 0, self._range, np.nan))
 
 
-def _roll(
+def _forecast_in_turn(
     forecaster: Forecaster, task: ForecastTask, start_s: float, values: Array, trained: int
 ) -> _Tally:
     tally, timing = _Tally(task, values), task.timing
@@ -160,7 +164,10 @@ def _roll(
 
 
 def _uncertain(task: ForecastTask, start_s: float, steps: int) -> Flags:
-    """Any quantile covers a panel in the dark, which would flatter the coverage."""
+    """Which steps of which sites count for coverage: all for load, and daylight for solar.
+
+    Any quantile covers a panel in the dark, which would overstate the coverage.
+    """
     if task.quantity == "load":
         return np.ones((steps, len(task.sites)), dtype=bool)
     days = (start_s + (np.arange(steps) + 0.5) * task.timing.step_s) / DAY_S

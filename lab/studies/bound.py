@@ -59,7 +59,10 @@ def yardstick(
 
 
 class _Solver:
-    """Prices are per Wh, in units of the run's mean price."""
+    """The yardstick's computation within a time limit, past which it raises `TimeoutError`.
+
+    Prices are per Wh, in units of the run's mean price.
+    """
 
     def __init__(self, scenario: Scenario, seconds: float) -> None:
         self._scenario, self._network = scenario, scenario.network
@@ -76,12 +79,17 @@ class _Solver:
         self._bound = -math.inf
 
     def bound(self) -> dict[str, float] | None:
+        """The best proven lower bound on the cost, with its service target, or None."""
         if not math.isfinite(self._bound):
             return None
         cost = math.floor(self._bound * self._mean_price / 10) / 100
         return {"cost": cost, "edge_served": self._network.control.service_target}
 
     def find_prices(self) -> None:
+        """Alternate between batteries and radios to price each site's energy in each step.
+
+        Each pass also gives a lower bound, and the highest is kept.
+        """
         load, hours = self._scenario.run.load, self._network.timing.step_h
         for column, site in enumerate(self._network.sites.values()):
             self._check_time()

@@ -21,7 +21,10 @@ Entries = list[tuple[Any, Any, Any]]
 
 
 def _solver(entries: Entries, columns: tuple[Array, Array], rows: tuple[Array, Array]) -> Any:
-    """`entries` are (rows, columns, values) that broadcast. Bounds are (lower, upper)."""
+    """A HiGHS solver loaded with a linear programme that has no costs yet.
+
+    `entries` are (rows, columns, values) that broadcast. Bounds are (lower, upper).
+    """
     row, column, value = (
         np.concatenate(part)
         for part in zip(*(np.broadcast_arrays(*e) for e in entries), strict=True)
@@ -49,14 +52,21 @@ def _solve(solver: Any) -> Any:
 
 
 class Relaxed(NamedTuple):
-    """`value` is the cost of the power less the reward for the work served."""
+    """The optimum of one step's relaxed programme, with each site's power.
+
+    `value` is the cost of the power less the reward for the work served.
+    """
 
     value: float
     power_w: Array
 
 
 class RadioStep:
-    """Who is awake, who hosts whom and how much is served, at a price for each site's power."""
+    """The linear programme of one step: who is awake, who hosts whom and how much is served.
+
+    Each site's power has a price, and served work a reward. `sizes` are the radios' capacities, as
+    multiples of the first site's.
+    """
 
     def __init__(self, network: Network) -> None:
         sites = list(network.sites.values())
@@ -95,16 +105,19 @@ class RadioStep:
         self._solver = _solver(entries, bounds, (np.where(upper > 0, 1.0, -_INFINITY), upper))
 
     def relax(self, load: Array, prices: Array, reward: float) -> Relaxed:
-        """With radios and users that may be split, which no real plan can beat."""
-        self._pose(load, prices, reward)
+        """Solve the step with radios and users that may be split, which no real plan can beat."""
+        self._set_step(load, prices, reward)
         values = np.array(_solve(self._solver).col_value)
         awake, served = values[: self._count], values[self._pairs :]
         power_w = self._asleep_w + self._awake_w * awake + self._load_w * served
         return Relaxed(float(prices @ power_w - reward * self.sizes @ served), power_w)
 
     def whole(self, load: Array, prices: Array, reward: float) -> list[int]:
-        """Each site's host, by fixing one split choice after another. It is good, not optimal."""
-        self._pose(load, prices, reward)
+        """The column of each site's host, its own if it is awake.
+
+        It rounds one fractional choice after another, so the result is good but not optimal.
+        """
+        self._set_step(load, prices, reward)
         values = self._choices()
         for _ in range(self._pairs):
             split = np.where((values > _WHOLE) & (values < 1 - _WHOLE), values, 0.0)
@@ -116,9 +129,9 @@ class RadioStep:
         self._solver.changeColsBounds(self._pairs, self._columns[: self._pairs], *bounds)
         hosts, chosen = np.arange(self._count), values > 0.5
         hosts[self._guests[chosen]] = self._hosts[chosen]
-        return self._relieved(hosts, load * self.sizes, prices)
+        return self._relieve_hosts(hosts, load * self.sizes, prices)
 
-    def _relieved(self, hosts: NDArray[np.int64], load: Array, prices: Array) -> list[int]:
+    def _relieve_hosts(self, hosts: NDArray[np.int64], load: Array, prices: Array) -> list[int]:
         """Move or wake guests of full hosts until the step meets the service target, if it can."""
         guests, targets, room = self._guests, self._hosts, self._most * self.sizes
         allowed = np.maximum(load - room, 0).sum() + self._slack * np.minimum(load, room).sum()
@@ -153,7 +166,7 @@ class RadioStep:
         solver.changeColBounds(column, 1.0, 1.0)
         return values
 
-    def _pose(self, load: Array, prices: Array, reward: float) -> None:
+    def _set_step(self, load: Array, prices: Array, reward: float) -> None:
         arriving = (load[self._guests] * self._shares).tolist()
         for pair, (host, value) in enumerate(zip(self._hosts.tolist(), arriving, strict=True)):
             self._solver.changeCoeff(self._count + host, pair, -value)
@@ -177,7 +190,11 @@ def _power_line(site: Site) -> tuple[float, float, float, float]:
 
 
 class Supply(NamedTuple):
-    """By step: what one more Wh used would cost, and the battery's level at the end."""
+    """The least cost of a site's demand over the run.
+
+    By step, `margins` is what one more Wh would cost, and `stored_wh` the battery's level at the
+    end.
+    """
 
     cost: float
     margins: Array
@@ -185,7 +202,10 @@ class Supply(NamedTuple):
 
 
 class BatteryRun:
-    """The cheapest way to meet one site's demand through the whole run. Prices are per Wh."""
+    """The linear programme that meets one site's demand most cheaply over the whole run.
+
+    Prices are per Wh.
+    """
 
     def __init__(self, site: Site, solar_wh: Array, prices: Array, refill: float, hours: float):
         battery, steps = site.battery, len(prices)
@@ -215,6 +235,7 @@ class BatteryRun:
         self._solver.changeObjectiveOffset(refill * initial_wh)
 
     def supply(self, consumed_wh: Array) -> Supply:
+        """Solve for this consumption, given by step."""
         steps = len(self._steps)
         lacking_wh = consumed_wh - self._solar_wh
         # At a negative price it pays to waste energy, but no more than the hardware can draw.

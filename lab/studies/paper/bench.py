@@ -34,7 +34,10 @@ _TARIFF = Tariff("EUR", Bands({"00:00": 0.0}, "UTC"))  # The paper has no prices
 
 @dataclass(frozen=True)
 class Case:
-    """`sites` holds each site's load profile and solar profile, cluster after cluster."""
+    """The settings of one simulated day.
+
+    `sites` has the index of each site's load profile and solar profile, cluster after cluster.
+    """
 
     policy: str
     vm_floor: bool
@@ -45,7 +48,7 @@ class Case:
 
 
 class Saving(NamedTuple):
-    """Shares, from the plant's own books. `served` is of edge work."""
+    """The shares of energy saved against two baselines, and the share of edge work served."""
 
     against_peak: float
     against_always_on: float
@@ -53,13 +56,18 @@ class Saving(NamedTuple):
 
 
 class CaseResult(NamedTuple):
+    """A case's saving over the day and in each hour, and the share of site-steps asleep."""
+
     day: Saving
     hours: tuple[Saving, ...]
     asleep_share: float
 
 
 def solar_w(day: Array) -> Array:
-    """The paper scales solar energy "to fit" the buffer. Here a day's harvest fills it once."""
+    """Solar profiles as power in W, scaled so that a day's harvest fills the battery once.
+
+    The paper says only that it scales solar energy "to fit" the buffer.
+    """
     return np.asarray(day / day.sum(axis=0) * _HARDWARE.battery.capacity_wh / TIMING.slot_h)
 
 
@@ -74,6 +82,7 @@ class Bench:
     seed: int
 
     def play(self, case: Case) -> CaseResult:
+        """Simulate a case for one day."""
         scenario = self.scenario(case)
         sums = [(0.0, 0.0, 0.0, 0.0)]
 
@@ -93,6 +102,7 @@ class Bench:
         )
 
     def scenario(self, case: Case) -> Scenario:
+        """A case as a scenario, whose history repeats the day that is played."""
         loads, suns = map(list, zip(*case.sites, strict=True))
         day = self.load[:, loads], self.solar_w[:, suns]
         history = Traces(HISTORY_START_S, *(np.tile(trace, (HISTORY_DAYS, 1)) for trace in day))
@@ -115,7 +125,7 @@ class Bench:
 
 
 def _network(case: Case) -> Network:
-    """The paper gives no positions, so every site reaches all of its cluster and nobody else."""
+    """A case's network. The paper has no positions, so a site reaches its cluster and no other."""
     hardware = _HARDWARE._replace(server=replace(_HARDWARE.server, vm_max_mb=case.vm_max_mb))
     ids, size = [f"s{number:03}" for number in range(len(case.sites))], case.cluster_size
     clusters = {f"c{at // size}": tuple(ids[at : at + size]) for at in range(0, len(ids), size)}

@@ -32,6 +32,8 @@ _MEAN_GAIN, _BEST_GAIN = "+9", {(ENAAM, 5.0): "+16", (DETA_R, 5.0): "over +16"}
 
 
 class Line(NamedTuple):
+    """One row of the table of published and measured results, as text."""
+
     result: str
     published: str
     measured: str
@@ -89,7 +91,10 @@ def _one_site(study: Study) -> Iterator[Line]:
 
 
 def _last_eta(study: Study, experiment: Experiment) -> Iterator[Line]:
-    """The last two columns are those at that eta, or at eta 0 if there is none."""
+    """For each variant, the largest eta that saves 50%.
+
+    The last two columns are those at that eta, or at eta 0 if there is none.
+    """
     for variant, mb in product(VARIANTS, VM_MAX_MB):
         curve = study.curve(experiment, variant, mb)
         last = max((eta for eta in curve if curve[eta].day.against_peak >= 0.5), default=None)
@@ -100,7 +105,10 @@ def _last_eta(study: Study, experiment: Experiment) -> Iterator[Line]:
 
 
 def _gains(study: Study) -> Iterator[Line]:
-    """The paper's mean gain sets clusters of all profiles against one site of profile 1."""
+    """The gains from clustering, in percentage points.
+
+    The paper's mean gain sets clusters of all profiles against one site of profile 1.
+    """
     alone, together = (
         [outcome for mb in VM_MAX_MB for outcome in study.curve(experiment, ENAAM, mb).values()]
         for experiment in ("eta", "cluster-eta")

@@ -14,9 +14,11 @@ _MINUTES = 1440
 
 @dataclass(frozen=True)
 class Profiles:
-    """`day` has a row for each slot from midnight and a column for each profile, from 0 to 1.
+    """The daily shapes of load or of solar power.
 
-    `raw` holds, by slot, the series that they were drawn from, if any. `origin` says where from.
+    `day` has a row for each slot from midnight and a column for each profile, from 0 to 1.
+
+    `raw` has, by slot, the series that they were drawn from, if any. `origin` says where from.
     """
 
     day: Array
@@ -26,6 +28,7 @@ class Profiles:
 
     @property
     def count(self) -> int:
+        """The number of profiles."""
         return int(self.day.shape[1])
 
 

@@ -29,6 +29,8 @@ MAX_WORKERS = 8
 
 
 class Variant(NamedTuple):
+    """A policy as the figures name it. With `vm_floor`, it runs the VMs that its forecast needs."""
+
     name: str
     policy: str
     vm_floor: bool
@@ -41,7 +43,10 @@ VARIANTS = (ENAAM, AS_WRITTEN, DETA_R)
 
 
 class Measurement(NamedTuple):
-    """`x` is the experiment's variable: a profile's number from 1, eta, or a cluster's size."""
+    """One point of a figure.
+
+    `x` is the experiment's variable: a profile's number from 1, eta, or a cluster's size.
+    """
 
     experiment: Experiment
     variant: Variant
@@ -51,6 +56,8 @@ class Measurement(NamedTuple):
 
 @dataclass(frozen=True)
 class Study:
+    """The inputs and the results of all the paper's experiments."""
+
     load: Profiles
     solar: Profiles
     seed: int
@@ -60,6 +67,7 @@ class Study:
     outcomes: dict[Measurement, CaseResult]
 
     def curve(self, experiment: Experiment, variant: Variant, mb: float) -> dict[float, CaseResult]:
+        """One experiment's results by `x`, for a variant whose VMs take at most `mb` MB."""
         wanted = (experiment, variant, mb)
         return {point.x: found for point, found in self.outcomes.items() if point[:3] == wanted}
 
@@ -71,7 +79,10 @@ def run_study(
     say: Callable[[str], None],
     progress: Callable[[float], None],
 ) -> Study:
-    """`progress` gets the share of the simulations that is done."""
+    """Fit and score the forecasters, and play every case.
+
+    `progress` gets the share of the simulations that is done.
+    """
     sun_w = solar_w(solar.day)
     load_forecaster = forecasts.fit("load", load.day, seed, say)
     solar_forecaster = forecasts.fit("solar", sun_w, seed, lambda line: None)
@@ -88,7 +99,7 @@ def run_study(
 def _play_all(
     bench: Bench, cases: list[Case], progress: Callable[[float], None]
 ) -> dict[Case, CaseResult]:
-    """On Ctrl-C this process ends the workers, and neither they nor joblib remark on it."""
+    """Play the cases in parallel. On Ctrl-C, this process ends the workers without warnings."""
     played, done, total = {}, 0, sum(len(case.sites) for case in cases)
     pool = joblib.Parallel(
         min(joblib.cpu_count(), MAX_WORKERS),

@@ -43,6 +43,7 @@ def claimed(folder: Path) -> Iterator[None]:
 
 
 def write_results(study: Study, folder: Path) -> None:
+    """Write the page, the CSV files and `paper.json`. No existing file is overwritten."""
     about = {
         "format_version": FORMAT_VERSION,
         "enaam_version": metadata.version("enaam"),

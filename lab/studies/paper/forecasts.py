@@ -24,7 +24,10 @@ _TRAIN_SHARE, _BACKTEST_DAYS = 0.67, 6
 
 
 class Error(NamedTuple):
-    """`data` is `profiles`, or `raw` for the series behind them. `rmse` is by slots ahead."""
+    """One row of the table of forecast errors.
+
+    `data` is `profiles`, or `raw` for the series behind them. `rmse` is by slots ahead.
+    """
 
     quantity: ForecastQuantity
     data: str
@@ -45,7 +48,7 @@ def fit(
 
 
 def errors(quantity: ForecastQuantity, profiles: Profiles, seed: int, lstm: bool) -> list[Error]:
-    """The LSTM beside the last value, on the profiles and on enough of the raw series."""
+    """The errors of the LSTM and of the last value, on the profiles and any long raw series."""
     series = {"profiles": np.tile(profiles.day, (_BACKTEST_DAYS, 1))}
     if profiles.raw is not None and len(profiles.raw) >= MIN_RAW_DAYS * SLOTS:
         series["raw"] = profiles.raw[-MAX_RAW_DAYS * SLOTS :, :MAX_RAW_SITES]

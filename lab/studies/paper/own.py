@@ -20,7 +20,10 @@ _CLOCK = re.compile(r"(\d{1,2}):(\d\d)(:00)?")
 
 
 def read_profiles(path: Path) -> Profiles:
-    """The header and a first column that counts the rows or tells the time are both optional."""
+    """Read load profiles from a table, or raise `InputError`.
+
+    The header and a first column that counts the rows or tells the time are both optional.
+    """
     table = open_table(path, FileKeys(), Findings())
     rows = list(islice(table.rows(), _ROWS[-1] + 3))
     rows = [(line, _trimmed(cells)) for line, cells in rows if not cells[0].startswith("sep=")]

@@ -41,6 +41,7 @@ th:first-child, td:first-child { text-align: left; padding-left: 0 }
 
 
 def page(study: Study) -> str:
+    """The HTML of `paper.html`: the notes, the table and every figure."""
     traffic = ", on generated traffic" * study.load.generated
     figures = {
         "Generated load profiles" if study.load.generated else "Load profiles": _day(study.load),
@@ -110,7 +111,7 @@ def _sweep(study: Study, experiment: Experiment, axis: str) -> go.Figure:
 
 
 def _savings(curves: Curves, axis: str) -> go.Figure:
-    """No saving is drawn without its two baselines and the share served."""
+    """A figure of three panels: the saving against each baseline, and the share served."""
     figure = make_subplots(cols=len(_PANELS), subplot_titles=_PANELS)
     for (variant, mb), curve in curves.items():
         name, first = f"{variant.name}, {mb:g} MB", mb == VM_MAX_MB[0]

@@ -23,7 +23,11 @@ LONGEST_ROW_S = 4 * 3600
 def traffic_profiles(
     path: Path | None, timezone: str | None, seed: int, say: Callable[[str], None]
 ) -> Profiles:
-    """None is the demo. `timezone` is for a bare traffic file, since a scenario has its own."""
+    """The load profiles that X-means finds in a traffic file or a scenario, busiest first.
+
+    With no `path`, it uses the demo. `timezone` is for a traffic file, since a scenario has its
+    own.
+    """
     label = quote(path.name) if path else "the demo"
     if path and path.suffix.lower() != ".toml":
         zone, generated = timezone or "UTC", False

@@ -44,7 +44,10 @@ def _grow(points: Array, most: int, seed: int) -> Labels:
 
 
 def bic(points: Array, labels: Labels) -> float:
-    """Of spherical Gaussians with one variance. Higher is better."""
+    """The Bayesian information criterion of a clustering. Higher is better.
+
+    The model is spherical Gaussians with one variance.
+    """
     (total, dimensions), sizes = points.shape, np.bincount(labels)
     centres = np.array([points[labels == label].mean(axis=0) for label in range(len(sizes))])
     freedom = dimensions * max(total - len(sizes), 1)
