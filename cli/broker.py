@@ -14,6 +14,8 @@ NO_TLS = "warning: passwords and commands will cross the network unencrypted"
 
 
 class BrokerKind(StrEnum):
+    """The brokers that `enaam broker config` can write a configuration for."""
+
     mosquitto = "mosquitto"
     nats = "nats"
 

@@ -82,7 +82,10 @@ def _report_failure(campaign: "Campaign", outcome: "Outcome") -> None:
 
 
 def _write_faults(outcome: "Outcome") -> Path:
-    """An earlier file is never overwritten: the user may have trimmed it."""
+    """Write a failed seed's faults to a file, and return its path.
+
+    A file with other content is never overwritten: the user may have trimmed it.
+    """
     from enaam.lab.faults.file import dump_faults
 
     text, path, copy = dump_faults(outcome.faults), Path(f"chaos-{outcome.seed}.toml"), 1

@@ -28,6 +28,8 @@ _MARKS = {"awake": ("O", "green"), "asleep": (".", "blue"), "down": ("X", "bold 
 
 
 class Display:
+    """The console output of one trial. Entering it prints the introduction."""
+
     def __init__(self, trial: Trial) -> None:
         self._trial = trial
         self._console = Console(markup=False, highlight=False, emoji=False)
@@ -57,6 +59,7 @@ class Display:
         self._live.stop()
 
     def say(self, line: str) -> None:
+        """Print a line, above the live status if there is one."""
         self._console.print(line, soft_wrap=True)
 
     def step(self, recorder: Recorder) -> bool:
@@ -78,6 +81,7 @@ class Display:
         return False
 
     def finish(self, summary: Mapping[str, Any], out: Path) -> None:
+        """Print the closing table of a run's summary, any warnings, and where the ledger is."""
         totals, run = summary["totals"], summary["run"]
         if summary["status"] != "finished":
             self.say(f"Stopped after {totals['steps']} of {len(self._trial.scenario.run)} steps.")

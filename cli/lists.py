@@ -13,6 +13,8 @@ def with_lists(options: Collection[str], belongs: Callable[[str, str], bool]) ->
     """
 
     class Lists(TyperCommand):
+        """A command that repeats the option before each further value, then parses as usual."""
+
         def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
             words: list[str] = []
             for word in args:

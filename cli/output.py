@@ -6,7 +6,7 @@ import typer
 
 
 def say(line: str) -> None:
-    """A notice or a line of progress, kept apart from the results on standard output."""
+    """Print a notice or a line of progress to standard error, apart from the results."""
     typer.echo(line, err=True)
 
 

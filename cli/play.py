@@ -100,10 +100,10 @@ def run(
 
     stopper = Stopper()
     trial, out = _set_up(scenario, policy, days, seed, faults, out, forecaster, standby)
-    setting = RunOptions(out, speed, DEFAULT_PORT if port is None else port, broker, scenario)
+    options = RunOptions(out, speed, DEFAULT_PORT if port is None else port, broker, scenario)
     with Display(trial) as display:
         summary = asyncio.run(
-            _run(trial, setting, display, stopper, not no_dashboard, dashboard_port)
+            _run(trial, options, display, stopper, not no_dashboard, dashboard_port)
         )
     display.finish(summary, out)
     offer_report(out)
@@ -112,7 +112,7 @@ def run(
 
 async def _run(
     trial: "Trial",
-    setting: "RunOptions",
+    options: "RunOptions",
     display: "Display",
     stopper: "Stopper",
     dashboard: bool,
@@ -121,15 +121,15 @@ async def _run(
     from enaam.lab.run.runner import Run
     from enaam.web.dashboard.companion import companion
 
-    async with Run(trial, setting, display.say) as run:
+    async with Run(trial, options, display.say) as run:
         access = await run.open()
         if dashboard:
             about = access.url, trial.scenario.network.name, trial.scenario.generated_traffic
             run.enter_context(companion(*about, dashboard_port, display.say))
         run.fit()
-        seconds = (trial.end_s - trial.start_s) / setting.speed
+        seconds = (trial.end_s - trial.start_s) / options.speed
         display.say(
-            f"Playing at {setting.speed:g}x for {seconds:.0f} s, into {setting.out}. Watch:"
+            f"Playing at {options.speed:g}x for {seconds:.0f} s, into {options.out}. Watch:"
         )
         display.say(f"  {access.mosquitto_sub('enaam/#')}")
         return await stopper.cancelling(run.play(display.step))

@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 def _is_traffic(word: str, before: str) -> bool:
-    """Anything else is FOLDER. A mistyped file is known by its suffix, and is then reported."""
+    """Whether a word after `--traffic FILE` is another traffic file, and not the FOLDER.
+
+    A mistyped file is known by its suffix, and is then reported.
+    """
     path = Path(word)
     is_alike = bool(path.suffix) and before.endswith(path.suffix) and not path.is_dir()
     return path.is_file() or "*" in word or is_alike
@@ -71,7 +74,10 @@ def check(
 
 
 def _driver_notices(network: "Network", equipped: Mapping[str, "Equipment"]) -> list[str]:
-    """They are no problems, since this machine need not have what a site's computer has."""
+    """What keeps the drivers from being built on this machine.
+
+    These are only notices, since this machine need not have what a site's computer has.
+    """
     from enaam.agents.live.equipment import drivers_of
     from enaam.runtime.clock import Clock
     from enaam.scenario.notices import MAX_LISTED_PROBLEMS, Findings

@@ -23,7 +23,10 @@ def stop_event() -> asyncio.Event:
 
 
 class Stopper:
-    """Stops a command at once while nothing is written, and in good order after that."""
+    """Signal handling for a command that writes results.
+
+    At first a signal exits at once. After `defer` or `cancelling`, the command stops in good order.
+    """
 
     def __init__(self) -> None:
         self._signal = 0
@@ -33,6 +36,7 @@ class Stopper:
 
     @property
     def asked(self) -> bool:
+        """Whether a signal to stop has arrived."""
         return bool(self._signal)
 
     def defer(self) -> None:
@@ -46,6 +50,7 @@ class Stopper:
         return await task
 
     def exit_if_asked(self) -> None:
+        """If a signal has arrived, exit with 128 plus its number, as a shell expects."""
         if self._signal:
             sys.exit(128 + self._signal)
 

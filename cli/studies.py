@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from enaam.lab.studies.backtest import Score
     from enaam.lab.studies.paper.compare import Line
 
+# Slots ahead that the table of `enaam forecast` shows at most.
 _MAX_COLUMNS = 6
+# Lines of progress that `enaam paper` prints when there is no terminal.
 _PLAIN_LINES = 10
 _OUTAGES = {"down_site_steps": "Down", "uncovered_site_steps": "Unserved"}
 
@@ -60,12 +62,12 @@ def compare(
         say(notice)
     out = out or fresh_folder(f"{loaded.network.name}-compare")
     comparison = lab.compare(loaded, policy or NAMES, out, seed, yardstick_seconds, say)
-    typer.echo("\n".join([*_table(comparison), "", *_notes(comparison)]))
+    typer.echo("\n".join([*_comparison_table(comparison), "", *_comparison_notes(comparison)]))
     typer.echo(f"The ledgers and {lab.COMPARISON} are in {out}.")
     offer_report(out)
 
 
-def _table(comparison: dict[str, Any]) -> list[str]:
+def _comparison_table(comparison: dict[str, Any]) -> list[str]:
     from enaam.lab.totals import change_of
 
     baseline, runs = comparison["baseline"], list(comparison["runs"])
@@ -96,7 +98,7 @@ def _had_outages(comparison: dict[str, Any]) -> bool:
     return any(totals[key] for totals in sides for key in _OUTAGES)
 
 
-def _notes(comparison: dict[str, Any]) -> list[str]:
+def _comparison_notes(comparison: dict[str, Any]) -> list[str]:
     notes = [
         "Saving is in cost, against always-on. Served is the share of edge work.",
         "Switches are those of a radio, per site and day.",
@@ -235,13 +237,13 @@ def paper(
         try:
             write_results(study, out)
         finally:  # Minutes of work are shown even if the disk is full.
-            typer.echo("\n".join([_as_text(comparison(study)), "", *notes(study)]))
+            typer.echo("\n".join([_paper_table(comparison(study)), "", *notes(study)]))
     typer.echo(f"The figures are in {out / PAGE}, and the numbers beside it as CSV.")
     stopper.exit_if_asked()
 
 
-def _as_text(sections: dict[str, list["Line"]]) -> str:
-    """Each section is aligned by itself, so that all fit in 80 columns."""
+def _paper_table(sections: dict[str, list["Line"]]) -> str:
+    """The paper's table as text. Each section is aligned by itself, to fit in 80 columns."""
     from enaam.lab.studies.paper.compare import COLUMNS
 
     blocks = []
@@ -254,7 +256,7 @@ def _as_text(sections: dict[str, list["Line"]]) -> str:
 
 @contextmanager
 def _progress() -> Iterator[Callable[[float], None]]:
-    """A bar on a terminal, and a few plain lines elsewhere."""
+    """A callback that shows the share done: as a bar on a terminal, and else as a few lines."""
     from rich.console import Console
     from rich.progress import Progress
 

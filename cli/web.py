@@ -75,7 +75,7 @@ def report(
 
 
 def offer_report(folder: Path) -> None:
-    """At the end of a run: write its report if that is quick, and else say how to."""
+    """Write the report of a run that has ended if that is quick, and else say how to."""
     import shlex
 
     from enaam.web.report.write import is_quick, write_report

@@ -1,4 +1,7 @@
-"""The answer that both pages open with. A saving comes with its baseline and the share served."""
+"""The headline and the cards that open the dashboard and the report.
+
+A saving always comes with its baseline and the share of edge work served.
+"""
 
 from typing import Literal, NamedTuple, Protocol
 
@@ -12,17 +15,28 @@ _LEAST_AMOUNT = 1e-9
 
 
 class Figures(Protocol):
+    """The totals of a policy, or of the baseline, that a page shows."""
+
     @property
-    def consumed_kwh(self) -> float: ...
+    def consumed_kwh(self) -> float:
+        """The energy that the sites used, from any source."""
+
     @property
-    def grid_kwh(self) -> float: ...
+    def grid_kwh(self) -> float:
+        """The energy drawn from the grid."""
+
     @property
-    def cost(self) -> float: ...
+    def cost(self) -> float:
+        """The cost, in the tariff's currency."""
+
     @property
-    def edge_served(self) -> float: ...
+    def edge_served(self) -> float:
+        """The share of edge work that was served, from 0 to 1."""
 
 
 class Card(NamedTuple):
+    """One figure beside its baseline, as text. `tone` says whether the change is for the better."""
+
     label: str
     value: str
     unit: str
@@ -32,16 +46,20 @@ class Card(NamedTuple):
 
 
 def amount(value: float) -> str:
+    """A number as text: with two decimals under 100, one under 1,000 and else none."""
     return f"{value:z,.{0 if abs(value) >= 1000 else 1 if abs(value) >= 100 else 2}f}"
 
 
 def share(value: float) -> str:
-    """Never rounded up to 100%, which would hide a loss."""
+    """A share as a percentage. It is never rounded up to 100%, which would hide a loss."""
     return f"{min(value, 0.9999) if value < 1 else value:.2%}"
 
 
 def change(value: float, baseline: float, unit: str) -> tuple[str, Tone]:
-    """For an amount of which less is better. A percentage needs both above zero."""
+    """The change in words, as `12.0% less`, and its tone, for an amount where less is better.
+
+    It is a percentage only if both amounts are above zero.
+    """
     word, gap = "less" if value < baseline else "more", abs(value - baseline)
     is_positive = min(value, baseline) > _LEAST_AMOUNT
     text = f"{gap / baseline:,.1%}" if is_positive else f"{amount(gap)} {unit}"
@@ -53,7 +71,7 @@ def change(value: float, baseline: float, unit: str) -> tuple[str, Tone]:
 def cards(
     ours: Figures, baseline: Figures, currency: str | None, target: float = DEFAULT_TARGET
 ) -> list[Card]:
-    """Without a currency there is no cost."""
+    """The cards for energy used, grid energy, cost if there is a currency, and edge work served."""
     amounts = [
         ("Energy used", ours.consumed_kwh, baseline.consumed_kwh, "kWh"),
         ("Grid energy", ours.grid_kwh, baseline.grid_kwh, "kWh"),
@@ -67,7 +85,10 @@ def cards(
 
 
 def _served_card(served: float, baseline: float, target: float) -> Card:
-    """The gap is that of the two figures as shown. A loss within the target is no failure."""
+    """The card for edge work. A loss within the target does not count as worse.
+
+    The gap is that of the two figures as shown.
+    """
     after, before = share(served), share(baseline)
     points = float(after.rstrip("%")) - float(before.rstrip("%"))
     tone: Tone = "better" if points > 0 else "worse" if points and served < target else "same"
@@ -76,6 +97,7 @@ def _served_card(served: float, baseline: float, target: float) -> Card:
 
 
 def headline(policy: str, ours: Figures, baseline: Figures, currency: str | None) -> str:
+    """One sentence on a policy's energy and cost against always-on, and the work that it served."""
     energy, tone = change(ours.consumed_kwh, baseline.consumed_kwh, "kWh")
     text = f"{policy} used {energy} energy {'as' if tone == 'same' else 'than'} always-on"
     if currency is not None:

@@ -8,7 +8,7 @@ TEMPLATES = Path(__file__).parent / "templates"
 
 
 def plotly_js() -> Path:
-    """From plotly's own package, which is found and not imported."""
+    """The path of plotly.min.js in plotly's own package, found without importing that."""
     spec = find_spec("plotly")
     if spec is None or spec.origin is None:
         raise ModuleNotFoundError("plotly is not installed", name="plotly")

@@ -36,6 +36,8 @@ JoinOption = Annotated[
 
 
 class Action(StrEnum):
+    """What `enaam override` is to do."""
+
     hold = "hold"
     release = "release"
     status = "status"
@@ -131,6 +133,7 @@ def doctor(
 
 
 def register(app: typer.Typer) -> None:
+    """Add the live commands to `app`."""
     # A scenario's name ends a list.
     lists = with_lists(("--site", "--cluster"), lambda word, _: not word.lower().endswith(".toml"))
     for command in (site, controller, watchdog, override, doctor):

@@ -31,6 +31,7 @@ def override(
     state: Path | None,
     reason: str,
 ) -> bool:
+    """Set, release or, with `held` None, show holds. Returns whether every site confirmed."""
     network = load_network(scenario)
     named = known("site", sites or (), list(network.sites))
     if not broker:
@@ -54,7 +55,7 @@ def override(
 def _override_here(
     held: bool | None, network: Network, named: Sequence[str], folder: Path, reason: str
 ) -> bool:
-    # A hold in the wrong folder would hold nothing, and look as if it did.
+    # A hold in the wrong folder would seem to succeed, and have no effect.
     here = [site for site in network.sites if lock_path(folder, site, "site").is_file()]
     if not here or set(named) - set(here):
         whom = some(site for site in named if site not in here) or "no site"
@@ -88,6 +89,7 @@ def _in_words(answer: Override) -> str:
 def doctor(
     scenario: Path | None, sites: Sequence[str] | None, broker: str | None, state: Path | None
 ) -> bool:
+    """Run and print the checks. Returns whether none failed."""
     network = load_network(scenario)
     equipment = load_equipment(scenario, network)
     chosen = known("site", sites or (), list(network.sites))

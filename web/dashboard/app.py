@@ -39,9 +39,10 @@ _HEADERS = {
 
 
 class Dashboard:
-    """`names` are the host names that it answers to, beside `localhost` and any IP address.
+    """The dashboard's web application, served as the ASGI callable `app`.
 
-    No message says that a run's traffic is generated, so the run does, with `generated`.
+    `names` are the host names that it answers to, beside `localhost` and any IP address.
+    `generated` says that the traffic is generated, which no message does.
     """
 
     def __init__(
@@ -61,9 +62,12 @@ class Dashboard:
             Route("/metrics", self._metrics),
             Route("/healthz", self._health),
         ]
-        self.app = _Guard(GZipMiddleware(Starlette(routes=routes), compresslevel=1), names)
+        self.app = _SecurityMiddleware(
+            GZipMiddleware(Starlette(routes=routes), compresslevel=1), names
+        )
 
     async def keep_watch(self) -> None:
+        """Every second, update the sites' states, and note a lost or restored broker connection."""
         connected: bool | None = None
         while True:
             if connected is not None and connected != self._bus.connected:
@@ -129,8 +133,11 @@ class Dashboard:
         return PlainTextResponse(f"{problem or 'ok'}\n", 503 if problem else 200)
 
 
-class _Guard:
-    """Another site can point its own name at this address, so unknown names get no answer."""
+class _SecurityMiddleware:
+    """ASGI middleware that adds security headers, and refuses unknown host names.
+
+    The refusal prevents DNS rebinding, where another website points its own name at this address.
+    """
 
     def __init__(self, app: ASGIApp, names: Collection[str]) -> None:
         self._app = app

@@ -17,11 +17,13 @@ NICENESS = 10
 
 
 def listen(host: str, port: int) -> socket.socket:
+    """A listening TCP socket, IPv4 or IPv6. Port 0 picks a free one."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     return socket.create_server((host, port), family=family)
 
 
 def url_of(listener: socket.socket) -> str:
+    """The HTTP address of a listening socket."""
     return f"http://{Address(*listener.getsockname()[:2])}/"
 
 
@@ -29,7 +31,7 @@ def url_of(listener: socket.socket) -> str:
 def companion(
     broker_url: str, network: str, generated: bool, port: int | None, say: Callable[[str], None]
 ) -> Iterator[None]:
-    """Nothing that goes wrong with the dashboard stops the run."""
+    """Run the dashboard in a child process inside the context. Its failure never stops the run."""
     child = None
     try:
         with _listen_anywhere(port, say) as listener:
@@ -70,7 +72,8 @@ def _spawn(listener: socket.socket, *arguments: str) -> subprocess.Popen[bytes]:
 
 
 def main() -> None:
-    threading.Thread(target=_end_with_input, daemon=True).start()
+    """Run the child process, on the socket, broker and network that its arguments name."""
+    threading.Thread(target=_exit_on_eof, daemon=True).start()
     # The page says when the broker is lost. The run's terminal need not.
     logging.basicConfig(level=logging.ERROR, format="dashboard: %(message)s")
     from enaam.web.dashboard.server import serve
@@ -81,7 +84,7 @@ def main() -> None:
     asyncio.run(serve(listener, access, network, generated=traffic == "generated"))
 
 
-def _end_with_input() -> None:
-    """The pipe closes even if the runner is killed, and there is nothing here to save."""
+def _exit_on_eof() -> None:
+    """Exit once standard input closes, as it does even if the runner is killed."""
     os.read(0, 1)
     os._exit(0)

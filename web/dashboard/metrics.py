@@ -29,7 +29,7 @@ _GAUGES = {
 
 
 class Snapshot(Collector):
-    """Read at once, so that another thread can write it out while messages arrive."""
+    """All metrics at one moment, which another thread can write out while messages arrive."""
 
     def __init__(self, monitor: Monitor, connected: bool) -> None:
         self._metrics = {n: Metric(f"enaam_{n}", text, "gauge") for n, text in _GAUGES.items()}
@@ -71,7 +71,7 @@ class Snapshot(Collector):
                 self._set("cost", totals.cost, currency=result.currency, **labels)
 
     def _add_sites(self, network: WatchedNetwork, since_s: float) -> None:
-        """A silent agent's readings are left out, not frozen."""
+        """Add each site's gauges. A silent agent's readings are left out, not frozen."""
         for site in network.sites.values():
             labels = {"network": network.name, "site": site.id}
             self._set("site_state", 1, state=site.state, **labels)

@@ -26,7 +26,10 @@ _TOPIC = re.compile(f"{ROOT}(/{ID_PATTERN}){{3,5}}")
 
 
 def topic_filters(network: str | None) -> list[str]:
-    """Neither commands nor heartbeats, which are many and say nothing that a plan does not."""
+    """The dashboard's subscriptions, for one network or for all.
+
+    They leave out commands and heartbeats, which are many and say nothing that a plan does not.
+    """
     prefix = Topics(network or "+").prefix
     parts = ("layout", "plan", "savings", "status")
     return [
@@ -37,6 +40,11 @@ def topic_filters(network: str | None) -> list[str]:
 
 
 class Monitor:
+    """Every network seen on a broker, and counts of the messages received and dropped.
+
+    `now_s` gives wall seconds, by which silence is measured.
+    """
+
     def __init__(self, now_s: Callable[[], float] = time.monotonic) -> None:
         self.now_s = now_s
         self.networks: dict[str, WatchedNetwork] = {}
@@ -44,6 +52,7 @@ class Monitor:
         self.dropped: Counter[str] = Counter()
 
     def receive(self, delivery: Delivery) -> None:
+        """Validate a message and apply it to its network, or count it as dropped."""
         self.received += 1
         try:
             if not _TOPIC.fullmatch(delivery.topic):
@@ -59,6 +68,7 @@ class Monitor:
             self.dropped[why.cause] += 1
 
     def sweep(self) -> None:
+        """Update the state of every site, and forget the networks that have become empty."""
         for network in list(self.networks.values()):
             network.sweep(self.now_s())
             if not (network.sites or network.clusters or network.account):
@@ -115,6 +125,6 @@ class Monitor:
 
 
 def _check(matches_topic: bool) -> None:
-    """Access control is by topic, so a payload may speak only for the topic's owner."""
+    """Reject a payload that does not speak for its topic's owner: access control is by topic."""
     if not matches_topic:
         raise Rejected("mismatch")

@@ -32,23 +32,6 @@ from enaam.web.dashboard.site import (
 )
 
 MAX_EVENTS = 100
-
-
-class FeedEvent(NamedTuple):
-    time_s: float
-    site: str | None
-    text: str
-    reason: str = ""
-
-
-class Feed:
-    """Two queues, so that a large network's decisions cannot push out its faults."""
-
-    def __init__(self) -> None:
-        self.decisions: deque[FeedEvent] = deque(maxlen=MAX_EVENTS)
-        self.faults: deque[FeedEvent] = deque(maxlen=MAX_EVENTS)
-
-
 MAX_CLUSTERS = 5_000
 MAX_ACTIVE_FAULTS = 1_000
 STALE_STEPS = 2.5
@@ -61,7 +44,11 @@ _revisions = itertools.count(1)
 
 
 class WatchedNetwork:
-    """`has_room` says whether one more site may be kept. `revision` changes with the map."""
+    """The sites, clusters, events and totals of one network.
+
+    `has_room` says whether one more site may be kept. `revision` changes with the map. `time_s` is
+    the latest scenario time, and every `now_s` is wall time.
+    """
 
     def __init__(self, name: str, has_room: Callable[[], bool] = lambda: True) -> None:
         self.name = name
@@ -79,11 +66,15 @@ class WatchedNetwork:
 
     @property
     def stale_after_s(self) -> float:
+        """The wall seconds of silence after which a site is stale."""
         return max(STALE_STEPS * self.step_s / self.speed, MIN_STALE_S)
 
     @property
     def account(self) -> ProgressLog | None:
-        """A run's ledger is exact, so it wins unless it is a leftover."""
+        """The totals to show: a run's, else the controllers' estimates, else None.
+
+        A run's are exact, so they win unless they are left over from an earlier run.
+        """
         run, estimates = self._run, self._estimates
         if run.parts and not (
             estimates.parts and estimates.heard_s - run.heard_s > self.stale_after_s
@@ -92,6 +83,7 @@ class WatchedNetwork:
         return estimates if estimates.parts else None
 
     def on_layout(self, layout: Layout, now_s: float) -> None:
+        """Take a cluster's sites and the network's timing from a layout."""
         if layout.step_s < 1 or layout.slot_s < layout.step_s or layout.speed < 1e-6:
             raise Rejected("malformed", "step, slot or speed")
         self._admit_cluster(layout.cluster)
@@ -105,13 +97,14 @@ class WatchedNetwork:
             site.layout = place
 
     def remove_cluster(self, cluster: str) -> None:
-        """Its retained layout was cleared."""
+        """Forget a cluster and its sites, because its retained layout was cleared."""
         self.clusters.pop(cluster, None)
         self._estimates.parts.pop(cluster, None)
         self._drop_sites(set(self._members[cluster]))
         del self._members[cluster]
 
     def on_telemetry(self, role: Role, telemetry: Telemetry, now_s: float) -> None:
+        """Record an agent's telemetry unless it is out of order, and note what has changed."""
         site = self._site(telemetry.site, now_s)
         stream = site.streams[role]
         if not stream.admits(telemetry, now_s, self.step_s / self.speed):
@@ -133,6 +126,7 @@ class WatchedNetwork:
         self.time_s = telemetry.time
 
     def on_status(self, site_id: str, role: Role, status: Status, now_s: float) -> None:
+        """Mark an agent as online or offline."""
         offline = status.state == "offline"
         if offline or site_id in self.sites:
             stream = self._site(site_id, now_s).streams[role]
@@ -141,6 +135,7 @@ class WatchedNetwork:
             stream.offline = offline
 
     def on_controller(self, cluster: str, status: Status) -> None:
+        """Mark a cluster's controller as online or offline."""
         self._admit_cluster(cluster)
         online = status.state == "online"
         if online != self.clusters[cluster]:
@@ -148,6 +143,7 @@ class WatchedNetwork:
         self.clusters[cluster] = online
 
     def on_plan(self, plan: Plan) -> None:
+        """Keep each site's decision, and add any change of host to the feed."""
         for site_id, each in plan.sites.items():
             if (site := self.sites.get(site_id)) is None:
                 continue
@@ -163,23 +159,27 @@ class WatchedNetwork:
             )
 
     def on_handoff(self, handoff: Handoff) -> None:
+        """Add a host's refusal or recall to the feed. Other handoff messages are ignored."""
         if verb := {"refuse": "refused", "recall": "sent back"}.get(handoff.kind):
             text = f"{verb} the users of {self.name_of(handoff.guest)}"
             event = FeedEvent(handoff.time, handoff.host, text, handoff.reason or "")
             self.feed.decisions.appendleft(event)
 
     def on_progress(self, progress: Progress, now_s: float) -> None:
+        """Record a run's totals, and start afresh if they are those of a new run."""
         if self._run.starts_over("run", progress):
             self._start_over(progress.time, now_s)
         self._run.add("run", progress, self.step_s, now_s)
 
     def on_estimate(self, cluster: str, progress: Progress, now_s: float) -> None:
+        """Record a controller's estimate of its cluster's totals."""
         self._admit_cluster(cluster)
         if progress.time < self._estimates.parts.get(cluster, progress).time:
             self._estimates.power_kw.clear()
         self._estimates.add(cluster, progress, self.step_s, now_s)
 
     def on_fault(self, notice: FaultNotice) -> None:
+        """Record that an injected fault has begun or ended."""
         key = notice.kind, notice.target
         if notice.active and (key in self.faults or len(self.faults) < MAX_ACTIVE_FAULTS):
             self.faults[key] += 1
@@ -212,9 +212,11 @@ class WatchedNetwork:
             self._drop_sites(forgotten)
 
     def note(self, site: str | None, text: str, reason: str = "") -> None:
+        """Add an event to the feed of faults, at the latest scenario time."""
         self.feed.faults.appendleft(FeedEvent(self.time_s, site, text, reason))
 
     def name_of(self, site_id: str) -> str:
+        """A site's name for display, or its id if the site is unknown."""
         return self.sites[site_id].name if site_id in self.sites else site_id
 
     def _note_changes(self, role: Role, before: Any, now: Telemetry) -> None:
@@ -240,7 +242,10 @@ class WatchedNetwork:
             self.feed.faults.appendleft(FeedEvent(now.time, now.site, text, reason))
 
     def _start_over(self, time_s: float, now_s: float) -> None:
-        """The new run's first telemetry came before this, and may have passed for stragglers."""
+        """Drop what is left of the previous run.
+
+        The new run's first telemetry came before this, and may have been set aside as out of order.
+        """
         old_until_s = self._run.heard_s
         self.feed, self.time_s, self._run = Feed(), time_s, ProgressLog("simulated")
         self.faults.clear()
@@ -281,3 +286,23 @@ class WatchedNetwork:
         if cluster not in self.clusters and len(self.clusters) >= MAX_CLUSTERS:
             raise Rejected("over-limit", "too many clusters")
         self.clusters.setdefault(cluster, True)
+
+
+class FeedEvent(NamedTuple):
+    """One line of the page's event feed, at a scenario time. `site` is None if it is about none."""
+
+    time_s: float
+    site: str | None
+    text: str
+    reason: str = ""
+
+
+class Feed:
+    """The recent events, newest first.
+
+    There are two queues, so that a large network's decisions cannot push out its faults.
+    """
+
+    def __init__(self) -> None:
+        self.decisions: deque[FeedEvent] = deque(maxlen=MAX_EVENTS)
+        self.faults: deque[FeedEvent] = deque(maxlen=MAX_EVENTS)

@@ -10,7 +10,10 @@ TREND_STEPS = 288
 
 
 class NetworkResult(NamedTuple):
-    """There is no currency, and so no cost, when the clusters pay in different ones."""
+    """A network's totals beside its baseline's. `basis` is `simulated` or `estimate`.
+
+    There is no currency, and so no cost, when the clusters pay in different ones.
+    """
 
     basis: str
     policy: str
@@ -29,11 +32,13 @@ class ProgressLog:
         self.heard_s = 0.0
 
     def starts_over(self, source: str, progress: Progress) -> bool:
+        """Whether this message differs from the source's last without advancing on it."""
         before = self.parts.get(source, progress)
         advanced = progress.steps > before.steps and progress.time > before.time
         return progress != before and not advanced
 
     def add(self, source: str, progress: Progress, step_s: float, now_s: float) -> None:
+        """Keep a source's new totals, and add its mean power since its last ones to `power_kw`."""
         before = self.parts.get(source)
         if before and progress.steps > before.steps:
             hours = (progress.steps - before.steps) * step_s / 3600
@@ -47,6 +52,7 @@ class ProgressLog:
             self.parts[source], self.heard_s = progress, now_s
 
     def result(self) -> NetworkResult:
+        """The sum of every source's latest totals."""
         parts = list(self.parts.values())
         currencies = {part.currency for part in parts}
         # Controllers of the first release do not say how much work they had. Their always-on

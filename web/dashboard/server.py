@@ -21,7 +21,7 @@ async def serve(
     names: Collection[str] = (),
     generated: bool = False,
 ) -> None:
-    """Until SIGINT or SIGTERM. Without `network`, it shows all that the broker holds."""
+    """Serve until SIGINT or SIGTERM. Without `network`, show every network on the broker."""
     monitor = Monitor()
     async with MqttBus(access, "dashboard", max_retry_s=1.0) as bus, asyncio.TaskGroup() as group:
         for topic_filter in topic_filters(network):

@@ -24,6 +24,8 @@ T = TypeVar("T", bound=Telemetry)
 
 
 class Decision(NamedTuple):
+    """What a controller's plan says for one site. `host` is None if the site is to be awake."""
+
     time_s: float
     host: str | None
     vms: str | None
@@ -46,13 +48,17 @@ class Stream(Generic[T]):
         self._values = array("f")
 
     def admits(self, telemetry: T, now_s: float, step_wall_s: float) -> bool:
-        """An older message is a straggler while newer ones keep coming, and else a new clock."""
+        """Whether to record this telemetry. If not, it is kept as `late`.
+
+        An older message is out of order while newer ones keep coming, and else shows a new clock.
+        """
         older = self.latest is not None and telemetry.time < self.latest.time
         straggler = older and now_s - self.heard_s < 1.5 * step_wall_s
         self.late = telemetry if straggler else None
         return not straggler
 
     def record(self, telemetry: T, values: tuple[float | None, ...], now_s: float) -> None:
+        """Keep this telemetry as the latest, and its `values` in place of any from then on."""
         self.latest, self.heard_s, self.offline = telemetry, now_s, False
         kept, width = bisect_left(self._times_s, telemetry.time), len(values)
         del self._times_s[kept:], self._values[kept * width :]
@@ -62,19 +68,24 @@ class Stream(Generic[T]):
         self._values.extend([math.nan if value is None else value for value in values])
 
     def forget(self) -> None:
+        """Drop all telemetry and readings."""
         self.latest, self.late, self.heard_s = None, None, -math.inf
         del self._times_s[:], self._values[:]
 
     def silent(self, since_s: float) -> bool:
+        """Whether the agent is offline, or was last heard before the wall time `since_s`."""
         return self.offline or (self.latest is not None and self.heard_s < since_s)
 
     def history(self, *names: str) -> dict[str, list[float | None]]:
+        """The recent readings as columns: `time_s`, and one of `names` for each value recorded."""
         values = [None if math.isnan(value) else round(value, 4) for value in self._values]
         columns = {name: values[index :: len(names)] for index, name in enumerate(names)}
         return {"time_s": list(self._times_s), **columns}
 
 
 class WatchedSite:
+    """One site: its place, the telemetry of its three agents and its latest decision."""
+
     def __init__(self, site_id: str, now_s: float) -> None:
         self.id = site_id
         self.known_s = now_s
@@ -90,17 +101,21 @@ class WatchedSite:
 
     @property
     def name(self) -> str:
+        """The name in the layout, or else the id."""
         return self.layout.name if self.layout and self.layout.name else self.id
 
     @property
     def host(self) -> str | None:
+        """The id of the site that serves its users, or None unless it is asleep."""
         return self.bs.latest.host if self.bs.latest and self.state == "asleep" else None
 
     @property
     def heard_s(self) -> float:
+        """The wall time of its last telemetry, or of when it became known if that is later."""
         return max(self.known_s, *(stream.heard_s for stream in self.streams.values()))
 
     def decide(self, decision: Decision | None) -> None:
+        """Keep a new decision, and the one before it for `forecast_for`. None clears both."""
         if decision is None or (self.decision and self.decision.time_s != decision.time_s):
             self._earlier = self.decision if decision else None
         self.decision = decision
@@ -113,7 +128,7 @@ class WatchedSite:
         return None
 
     def judge(self, since_s: float) -> SiteState:
-        """Stale once any of its agents has been silent since `since_s`."""
+        """The site's state, which is stale once any agent has been silent since `since_s`."""
         radio = self.bs.latest.radio if self.bs.latest else None
         if radio == "down" and not self.bs.silent(since_s):
             return "down"
@@ -122,6 +137,7 @@ class WatchedSite:
         return radio or ("stale" if self.known_s < since_s else "waiting")
 
     def silent_agents(self, since_s: float) -> list[str]:
+        """The titles of its silent agents, or the base station's if none counts as silent."""
         silent = [ROLES[role].title for role, each in self.streams.items() if each.silent(since_s)]
         return silent or [ROLES["bs"].title]
 
@@ -137,4 +153,5 @@ class WatchedSite:
 
 
 def count_vms(vms: str | None) -> int | None:
+    """The number of VMs in a text such as `12@8 1@4`."""
     return None if vms is None else sum(int(part.partition("@")[0]) for part in vms.split())

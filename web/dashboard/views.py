@@ -15,6 +15,7 @@ MAX_FAULTS_SHOWN = 10
 
 
 def layout(network: WatchedNetwork) -> dict[str, Any]:
+    """What the map needs of each site, which changes only with the network's revision."""
     sites = network.sites.values()
     return {
         "revision": network.revision,
@@ -27,6 +28,7 @@ def layout(network: WatchedNetwork) -> dict[str, Any]:
 
 
 def state(network: WatchedNetwork) -> dict[str, Any]:
+    """What changes from step to step: the sites' states and hosts, the totals and the feeds."""
     sites = list(network.sites.values())
     index = {site.id: number for number, site in enumerate(sites)}
     marks = {number: found for number, site in enumerate(sites) if (found := site.marks())}
@@ -52,6 +54,7 @@ def state(network: WatchedNetwork) -> dict[str, Any]:
 
 
 def site_detail(network: WatchedNetwork, site: WatchedSite, now_s: float) -> dict[str, Any]:
+    """The panel of one site: its state, its latest decision and its recent readings."""
     since_s, decision = now_s - network.stale_after_s, site.decision
     notes = [
         f"The {ROLES[role].title} has a device fault: {stream.latest.fault}"

@@ -29,17 +29,23 @@ _FOLDER = r"^[a-z0-9_-]+$"
 
 
 class ComparedRun(StoredModel):
+    """One policy's entry in `comparison.json`. `folder` has its ledger."""
+
     policy: str
     folder: str = Field(pattern=_FOLDER)
     totals: StoredTotals
 
 
 class Bound(StoredModel):
+    """A proven lower bound on the cost of serving the share `edge_served` of the edge work."""
+
     cost: float
     edge_served: float
 
 
 class Yardstick(StoredModel):
+    """The clairvoyant schedule's totals and the bound, each None if it was not found."""
+
     policy: str
     folder: str | None = Field(pattern=_FOLDER)
     totals: StoredTotals | None
@@ -47,6 +53,8 @@ class Yardstick(StoredModel):
 
 
 class Comparison(StoredModel):
+    """What the report reads of `comparison.json`."""
+
     enaam_version: str
     status: str
     generated_traffic: bool
@@ -58,6 +66,7 @@ class Comparison(StoredModel):
 
 
 def describe_comparison(folder: Path) -> dict[str, Any]:
+    """The variables of the comparison's template, read from its folder."""
     comparison = _load(folder / COMPARISON)
     baseline, currency, first = comparison.baseline, comparison.currency, comparison.runs[0]
     summary = load_summary(folder / first.folder)
@@ -105,7 +114,10 @@ def _load(path: Path) -> Comparison:
 
 
 def _best(policies: list[ComparedRun], target: float) -> tuple[ComparedRun, str]:
-    """The cheapest of all could win by dropping work."""
+    """The cheapest policy that met the target, else the one that served most, and a reason.
+
+    The cheapest of all could win by dropping work.
+    """
     goal = f"the service target of {answer.share(target)}"
     if len(policies) == 1:
         return policies[0], ""

@@ -55,6 +55,7 @@ FIGURES: dict[str, tuple[str, Callable[[float], str]]] = {
 
 
 def describe_run(folder: Path) -> dict[str, Any]:
+    """The variables of the run's template, read from its folder."""
     summary = load_summary(folder)
     course = load_course(folder, summary.step_s)
     ours, baseline = summary.totals, summary.baseline
@@ -96,6 +97,7 @@ def describe_run(folder: Path) -> dict[str, Any]:
 
 
 def figure_rows(columns: list[StoredTotals], currency: str) -> list[list[str]]:
+    """The table of totals: a label and a cell for each column, for each figure that all have."""
     rows = []
     for key, (label, show) in FIGURES.items():
         values = [getattr(totals, key) for totals in columns]
@@ -105,6 +107,7 @@ def figure_rows(columns: list[StoredTotals], currency: str) -> list[list[str]]:
 
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """The settings as pairs of `table.key` and text, with long values cut short."""
     for key, value in settings.items():
         if isinstance(value, dict) and not prefix:
             yield from flatten(value, f"{key}.")
@@ -115,6 +118,7 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
 
 
 def duration(seconds: float) -> str:
+    """A length of time in words: in days, hours or minutes."""
     for unit, unit_s in (("day", 86_400), ("hour", 3600)):
         if seconds >= unit_s:
             return count(round(seconds / unit_s, 1), unit)
@@ -122,12 +126,16 @@ def duration(seconds: float) -> str:
 
 
 def axis_note(course: Course, step_s: float) -> str:
+    """The caption that says what a chart's points average, and in which time zone."""
     zone = course.start.tzname() if course.start else "UTC"
     return f"Means over {duration(course.span_steps * step_s)}. Times are {zone}."
 
 
 def local_times_s(course: Course, step_s: float) -> list[float]:
-    """The start of each span. One offset for the whole run, so that no hour comes twice."""
+    """The start of each span, in seconds since 1970 plus the offset of local time.
+
+    One offset serves the whole run, so that no hour comes twice.
+    """
     start_s = _local_s(course.start) if course.start else 0.0
     return [start_s + step * step_s for step in range(0, course.steps, course.span_steps)]
 
@@ -137,6 +145,7 @@ def _local_s(moment: datetime) -> float:
 
 
 def about(summary: Summary, start: datetime, steps: int) -> str:
+    """One sentence on a run's size, length, start and seed."""
     clusters = len({site.cluster for site in summary.sites.values()})
     return (
         f"{count(len(summary.sites), 'simulated site')} in {count(clusters, 'cluster')}, "
@@ -146,6 +155,7 @@ def about(summary: Summary, start: datetime, steps: int) -> str:
 
 
 def outage_warnings(policy: str, ours: StoredTotals, baseline: StoredTotals) -> list[str]:
+    """Sentences on the site-steps with a radio down or users unserved, if there were any."""
     found = []
     for key, event in _OUTAGES.items():
         after, before = getattr(ours, key), getattr(baseline, key)
@@ -185,6 +195,10 @@ def _series(summary: Summary, course: Course, breakdown: Breakdown) -> dict[str,
 
 
 def course_series(course: Course, step_s: float, prefix: str = "") -> dict[str, Array]:
+    """By span: the mean power and grid power in kW, and the percentage of edge work served.
+
+    `prefix` is empty for the policy, and `baseline_` for always-on.
+    """
     to_kw, servable = 3.6 / (course.steps_in_span * step_s), course.per_span("servable")
     served = course.per_span(f"{prefix}edge_served") / np.maximum(servable, 1e-9)
     return {
@@ -205,11 +219,12 @@ def _sites(summary: Summary, course: Course, breakdown: Breakdown) -> dict[str, 
 
 
 def listed(values: Array, digits: int) -> list[float]:
+    """An array as a list of rounded floats, for JSON."""
     return [float(value) for value in values.round(digits)]
 
 
 def _fault_spans(summary: Summary, start: datetime, steps: int) -> list[tuple[float, float]]:
-    """Overlapping faults make one band."""
+    """The faults as bands on the charts' time axis. Overlapping faults make one band."""
     start_s = _local_s(start)
     end_s = start_s + steps * summary.step_s
     bands: list[tuple[float, float]] = []

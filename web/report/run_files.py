@@ -1,4 +1,4 @@
-"""A run's folder, boiled down for a report. Memory does not grow with the length of the run."""
+"""A run's folder, summarised for a report. Memory does not grow with the length of the run."""
 
 import itertools
 import math
@@ -26,11 +26,13 @@ _COUNTS = ("asleep", "down", "uncovered")
 
 
 class StoredModel(BaseModel):
+    """The base of what is read from a run's JSON files. Numbers must be finite."""
+
     model_config = ConfigDict(allow_inf_nan=False)
 
 
 class StoredTotals(StoredModel):
-    """The fields with defaults are unknown for a run that never closed its books."""
+    """The totals of a policy or the baseline. Those with defaults are unknown for a killed run."""
 
     steps: int = Field(ge=0)
     consumed_kwh: float
@@ -51,12 +53,14 @@ class StoredTotals(StoredModel):
     @model_validator(mode="before")
     @classmethod
     def _prefer_unrounded(cls, raw: Any) -> Any:
-        """Two decimals are too few for the percentages of a small run."""
+        """Use the unrounded totals: two decimals are too few for a small run's percentages."""
         exact = raw.get("unrounded") if isinstance(raw, dict) else None
         return raw | exact if isinstance(exact, dict) else raw
 
 
 class StoredSite(StoredModel):
+    """A site in `summary.json`. `battery_wh` is its capacity."""
+
     name: str
     lat: float
     lon: float
@@ -65,12 +69,16 @@ class StoredSite(StoredModel):
 
 
 class StoredOptions(StoredModel):
+    """How a run was played. `late_share` is the share of changes that missed their step."""
+
     command: str = "simulate"
     late_share: float = 0.0
     speed: float | None = None
 
 
 class Summary(StoredModel):
+    """What the report reads of `summary.json`."""
+
     enaam_version: str
     status: str
     generated_traffic: bool
@@ -90,6 +98,7 @@ class Summary(StoredModel):
 
     @property
     def service_target(self) -> float:
+        """The share of edge work that the run aimed to serve, or 1 if its settings do not say."""
         return float(dict(self.settings.get("control", {})).get("service_target", 1.0))
 
 
@@ -104,13 +113,16 @@ class Course:
 
     @property
     def steps_in_span(self) -> Array:
+        """The number of steps in each span. The last may have fewer."""
         starts = np.arange(0, self.steps, self.span_steps, dtype=np.float64)
         return np.minimum(self.steps - starts, self.span_steps)
 
     def per_span(self, name: str) -> Array:
+        """How much a column of `network.csv` grew in each span."""
         return np.diff(self.sums[name], prepend=0.0)
 
     def totals(self, prefix: str) -> StoredTotals:
+        """The totals after the last step: the policy's, or with `baseline_` the baseline's."""
         last = {name: float(sums[-1]) for name, sums in self.sums.items()}
         return StoredTotals(
             steps=self.steps,
@@ -130,13 +142,17 @@ class Breakdown:
 
 
 def load_summary(folder: Path) -> Summary:
+    """Read and validate a run's `summary.json`."""
     raw = read_summary(folder)
     with reading(folder / SUMMARY):
         return Summary.model_validate(raw)
 
 
 def load_course(folder: Path, step_s: float) -> Course:
-    """A last line without its end is left out: the run was killed, or is writing it."""
+    """Read `network.csv`, keeping one row for each span.
+
+    A last line without its end is left out: the run was killed, or is writing it.
+    """
     path = folder / NETWORK
     with reading(path), path.open(encoding="utf-8-sig") as file:
         steps = max(sum(line.endswith("\n") for line in file) - 1, 0)
@@ -156,7 +172,10 @@ def load_course(folder: Path, step_s: float) -> Course:
 
 
 def load_breakdown(folder: Path, sites: list[str], course: Course) -> Breakdown:
-    """A step reaches steps.csv before network.csv, so each of the course's steps is whole."""
+    """Sum `steps.csv` by site and by span, over the steps of `course`.
+
+    A step reaches that file before `network.csv`, so each of those steps is whole.
+    """
     spans, names = len(course.steps_in_span), (*_AMOUNTS, *_COUNTS)
     by_site = {name: np.zeros(len(sites)) for name in names}
     by_span = {name: np.zeros(spans) for name in names}

@@ -29,6 +29,7 @@ def is_quick(folder: Path) -> bool:
 
 
 def write_report(folder: Path) -> Path:
+    """Write `report.html` in the folder of a run or a comparison, and return its path."""
     if (folder / COMPARISON).exists():
         text = _render("comparison", describe_comparison(folder))
     else:
