@@ -2,7 +2,7 @@
 
 That API hides the socket, so this link differs from the fast one:
 
-- A message costs several times as much CPU.
+- A message costs about ten times as much CPU.
 - An oversized message is read whole before it is dropped.
 - A peer that hangs up before CONNACK is noticed only after `CONNECT_TIMEOUT_S`, as a timeout.
 - A message whose topic is not valid in MQTT breaks the link.

@@ -89,6 +89,19 @@ async def test_a_close_with_unread_input_loses_no_message_and_leaves_no_will(eac
     assert [each.topic for each in heard] == [*(f"t/{index}" for index in range(2000)), "t/end"]
 
 
+async def test_a_close_returns_only_once_the_broker_has_read_the_last_message(each_link, broker):
+    watcher, heard = await dial(broker.port, "watcher", "t")
+    async with Proxy("127.0.0.1", broker.port) as proxy:
+        leaver, _ = await dial(proxy.port, "leaver")
+        proxy.delay_s = 0.3
+        leaver.send("t", b"last", retain=False)
+        await leaver.close()
+        proxy.cut()
+    await until(lambda: heard)
+    await watcher.close()
+    assert heard == [Delivery("t", b"last")]
+
+
 async def test_an_oversized_message_is_reported_and_the_next_one_arrives(each_link):
     with mosquitto() as broker:
         opened, heard = await dial(broker.port, "one", "t")
