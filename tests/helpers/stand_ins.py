@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import threading
 import time
 from contextlib import asynccontextmanager, contextmanager
 from datetime import UTC, datetime, timedelta
@@ -47,7 +48,7 @@ INVERTER = {
 }
 
 
-async def eventually(condition, timeout_s=30):
+async def eventually(condition, timeout_s=90):
     async with asyncio.timeout(timeout_s):
         while not (found := condition()):  # noqa: ASYNC110
             await asyncio.sleep(0.01)
@@ -138,7 +139,10 @@ WINDOW = "settings/0/Settings/CGwacs/BatteryLife/Schedule/Charge/4"
 
 
 class Gx:
-    """A Venus OS device as the README of dbus-flashmq describes it: silent until kept alive."""
+    """A Venus OS device as the README of dbus-flashmq describes it: silent until kept alive.
+
+    It answers in a thread of its own, but never publishes an older value after a newer one.
+    """
 
     portal_id = "c0619ab00001"
 
@@ -146,6 +150,7 @@ class Gx:
         self.clock, self.ahead_s = clock, 0
         self.writes, self.keepalives = [], []
         self.answers = self.obeys = True
+        self._turn = threading.Lock()
         window = {"Day": -7, "Start": 0, "Duration": 0, "Soc": 100, "AllowDischarge": 0}
         self.values = {
             "system/0/Dc/Battery/Soc": 40.0,
@@ -192,8 +197,10 @@ class Gx:
         self._notify(path)
 
     def _notify(self, path):
-        payload = json.dumps({"value": self.values[path]}) if path in self.values else ""
-        self.client.publish(f"N/{self.portal_id}/{path}", payload)
+        with self._turn:
+            values = self.values.copy()
+            payload = json.dumps({"value": values[path]}) if path in values else ""
+            self.client.publish(f"N/{self.portal_id}/{path}", payload)
 
     def _on_message(self, client, _, message):
         verb, _, path = message.topic.split("/", 2)

@@ -5,7 +5,7 @@ from datetime import datetime
 import pytest
 from brokers import mosquitto
 from helpers.mast import driver
-from helpers.stand_ins import gx
+from helpers.stand_ins import eventually, gx
 
 from enaam.agents.devices import DeviceError, EnergyReading
 from enaam.agents.drivers.base import running
@@ -31,10 +31,16 @@ async def venus(broker, at="2024-06-01T12:00:00Z", **options):
             yield device, battery
 
 
+async def change(device, battery, path, value):
+    """Until the driver has heard of it. A read may else be answered by an older message."""
+    device.change(path, value)
+    await eventually(lambda: battery._values.get(path) == value)
+
+
 async def test_phases_add_up_nulls_are_skipped_and_later_keepalives_are_quiet(broker):
     async with venus(broker) as (device, battery):
         assert await battery.read() == EnergyReading(960, 50, 60, 180, True)
-        device.change("system/0/Ac/ActiveIn/Source", 240)
+        await change(device, battery, "system/0/Ac/ActiveIn/Source", 240)
         assert not (await battery.read()).grid_ok
         assert await battery.check() == []
         assert [b"suppress-republish" in each for each in device.keepalives] == [False, True, True]
@@ -48,7 +54,7 @@ async def test_a_null_absurd_or_vanished_battery_is_a_fault_until_it_is_back(bro
         device.vanish(SOC) if value == "vanished" else device.change(SOC, value)
         with pytest.raises(DeviceError, match="state of charge"):
             await battery.read()
-        device.change(SOC, 50)
+        await change(device, battery, SOC, 50)
         assert (await battery.read()).battery_wh == 1200
 
 
