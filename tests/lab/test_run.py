@@ -1,4 +1,9 @@
-"""`enaam run` with real processes, brokers and MQTT clients."""
+"""`enaam run` with real processes, brokers and MQTT clients.
+
+The machine may stall at any moment, and leases then rightly lapse. So these tests wait for what
+must happen, and leave it to `safety/` to say how soon, in virtual time. What must never happen is
+asserted of every run.
+"""
 
 import csv
 import json
@@ -8,19 +13,25 @@ import socket
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import paho.mqtt.client as paho
 import pytest
 from brokers import mosquitto
 from support import audit, enaam, free_port, shared, tool
 
+from enaam.lab.run.pace import PacedClock
+from enaam.scenario.loading.network import load_network
 from enaam.scenario.synthetic.generate import generated_scenario
 from enaam.scenario.synthetic.write import write_scenario
 
 SITES = 6
+LEASE_STEPS, COMMAND_STEPS = 2, 6
+PAPERS = ["--policy", "enaam", "--forecaster", "last"]
 EITHER = pytest.mark.parametrize("kind", ["embedded", "mosquitto"])
 
 
@@ -35,46 +46,143 @@ def quiet(tmp_path_factory):
     return write_scenario(replace(scenario, **flat), tmp_path_factory.mktemp("quiet"))
 
 
+@pytest.fixture(scope="module")
+def calm(quiet, tmp_path_factory):
+    """The rows of a step of the quiet network when nothing goes wrong."""
+    out = tmp_path_factory.mktemp("calm") / "out"
+    assert enaam("simulate", quiet, *PAPERS, "--days", 3 / 144, "--out", out).returncode == 0
+    return steps_in(out)[2]
+
+
+def steps_in(out):
+    path = out / "steps.csv"
+    text = path.read_text() if path.exists() else ""
+    rows = list(csv.DictReader(text.split("\n")[:-1]))
+    return [rows[i : i + SITES] for i in range(0, len(rows) - SITES + 1, SITES)]
+
+
+def sleepers(*steps):
+    return {row["site"] for rows in steps for row in rows if row["radio"] == "asleep"}
+
+
+def until(condition):
+    deadline = time.monotonic() + 120
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return found
+
+
 class Running:
-    def __init__(self, process, out, port):
-        self.process, self.out, self.port = process, out, port
+    def __init__(self, process, out, port, screen):
+        self.process, self.out, self.port, self.shown = process, out, port, screen.read_text
 
     def steps(self):
-        path = self.out / "steps.csv"
-        rows = list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
-        return [rows[i : i + SITES] for i in range(0, len(rows) - SITES + 1, SITES)]
+        return steps_in(self.out)
+
+    def until(self, condition):
+        def look():
+            over = self.process.poll() is not None
+            found = condition()
+            assert found or not over, f"the run ended first:\n{self.shown()}"
+            return found
+
+        return until(look)
 
     def reach(self, step):
-        deadline = time.monotonic() + 120
-        while len(self.steps()) <= step:
-            assert self.process.poll() is None, self.process.communicate()
-            assert time.monotonic() < deadline
-            time.sleep(0.02)
+        self.until(lambda: len(self.steps()) > step)
+
+    def facts(self):
+        return json.loads((self.out / "running.json").read_text())
 
     def pids(self):
-        return json.loads((self.out / "running.json").read_text())["pids"]
+        return self.facts()["pids"]
+
+    def step_now(self):
+        """By the run's clock, which the ledger may be behind."""
+        clock = PacedClock(*self.facts()["clock"])
+        return int((clock.now() - clock.start_s) // clock.step_s)
+
+    def until_back_to(self, calm, step):
+        """Until as many sites sleep as usual, in two steps from `step` on."""
+        usual = len(sleepers(calm))
+        self.until(lambda: [len(sleepers(rows)) for rows in self.steps()[step:]].count(usual) >= 2)
+
+    def log(self):
+        path = self.out / "agents.log"
+        return path.read_text() if path.exists() else ""
 
     def finish(self, code=0):
-        shown, errors = self.process.communicate(timeout=200)
-        assert self.process.returncode == code, errors
-        assert "Traceback" not in errors + (self.out / "agents.log").read_text()
-        return json.loads((self.out / "summary.json").read_text()), shown
+        assert self.process.wait(200) == code, self.shown()
+        assert "Traceback" not in self.shown() + self.log()
+        return json.loads((self.out / "summary.json").read_text())
 
-    def asleep(self):
-        return [sum(row["radio"] == "asleep" for row in rows) for rows in self.steps()]
+    def stop(self):
+        self.process.terminate()
+        self.finish(143)
 
 
 @contextmanager
-def running(out, *options, broker=None):
-    port = broker.port if broker else free_port()
-    where = ["--broker", broker.url] if broker else ["--port", port]
-    command = [sys.executable, "-m", "enaam", "run", *options, *where, "--out", out]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(list(map(str, command)), text=True, **pipes) as process:
+def started(command, screen):
+    """A process that writes both its streams to the file `screen`."""
+    with (
+        screen.open("w") as file,
+        subprocess.Popen(list(map(str, command)), stdout=file, stderr=file) as process,
+    ):
         try:
-            yield Running(process, out, port)
+            yield process
         finally:
             process.kill()
+
+
+@contextmanager
+def running(folder, *options, broker=None):
+    port = broker.port if broker else free_port()
+    where = ["--broker", broker.url] if broker else ["--port", port]
+    out, screen = folder / "out", folder / "screen"
+    command = [sys.executable, "-m", "enaam", "run", *options, *where, "--out", out]
+    with started(command, screen) as process:
+        yield Running(process, out, port, screen)
+
+
+@contextmanager
+def listening(run):
+    """Gives a function from a topic filter, under the network, to the messages heard so far."""
+    prefix, heard, subscribed = "enaam/v1/demo/", [], []
+    client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+    client.on_subscribe = lambda *_: subscribed.append(True)
+    client.on_message = lambda _, __, each: heard.append((each.topic, json.loads(each.payload)))
+    client.connect("127.0.0.1", run.port)
+    client.subscribe(f"{prefix}#")
+    client.loop_start()
+    try:
+        run.until(lambda: subscribed)
+        yield lambda part: [m for topic, m in heard if paho.topic_matches_sub(prefix + part, topic)]
+    finally:
+        client.disconnect()
+        client.loop_stop()
+
+
+class Spoilt(AssertionError):
+    """A run did not show something that only a machine which keeps up with it can show."""
+
+
+def if_on_time(shown, what):
+    if not shown:
+        raise Spoilt(what)
+
+
+def at_a_speed_that_the_machine_holds(speed, folder, play):
+    """Play a spoilt run again at half the speed, twice at most. Any other failure is final."""
+    for slower in (1, 2, 4):
+        (own := folder / f"slower-{slower}").mkdir()
+        try:
+            return play(own, ["--speed", speed / slower])
+        except Spoilt as why:
+            if slower == 4:
+                raise
+            warnings.warn(f"at speed {speed / slower:g}: {why}", stacklevel=2)
+    return None
 
 
 def outside(kind):
@@ -98,113 +206,156 @@ def test_a_run_on_milan_agrees_with_simulate_and_can_be_watched(tmp_path, kind):
     milan = shared("cases/milan/scenario.toml")
     options = [milan, "--policy", "enaam", "--days", 0.25, "--forecaster", "seasonal"]
     assert enaam("simulate", *options, "--out", tmp_path / "virtual").returncode == 0
-    options += ["--speed", 900]  # A quarter of a day hides no late step, and other tests run too.
-    with outside(kind) as broker, running(tmp_path / "real", *options, broker=broker) as run:
-        run.reach(0)
-        pids = run.pids()
-        watch = [tool("mosquitto_sub"), "-h", "127.0.0.1", "-p", str(run.port), "-t", "enaam/#"]
-        seen = subprocess.run([*watch, "-v", "-W", "3"], capture_output=True, text=True).stdout
-        _, shown = run.finish()
-    assert f"-p {run.port} -t 'enaam/#' -v" in shown
-    for part in ("/bs/telemetry {", "/energy/telemetry {", "/handoff/", "/control/", "/plan {"):
-        assert part in seen
-    assert (
-        len({pids[name] for name in ("plant", "controller:c1", "controller:c2", "bs:mi4142")}) == 4
-    )
-    real, virtual = (audit(milan, tmp_path / name) for name in ("real", "virtual"))
-    assert real["uncovered_site_steps"] == 0
-    assert real["consumed_kwh"] == pytest.approx(virtual["consumed_kwh"], rel=0.01)
+    virtual_kwh = audit(milan, tmp_path / "virtual")["consumed_kwh"]
+    parts = ("/bs/telemetry {", "/energy/telemetry {", "/handoff/", "/control/", "/plan {")
+
+    def play(folder, speed):
+        with outside(kind) as broker, running(folder, *options, *speed, broker=broker) as run:
+            run.reach(0)
+            pids, seen = run.pids(), folder / "seen"
+            watch = [tool("mosquitto_sub"), "-h", "127.0.0.1", "-p", run.port, "-t", "enaam/#"]
+            with started([*watch, "-v"], seen):
+                run.until(lambda: all(part in seen.read_text() for part in parts))
+            run.finish()
+        assert f"-p {run.port} -t 'enaam/#' -v" in run.shown()
+        names = ("plant", "controller:c1", "controller:c2", "bs:mi4142")
+        assert len({pids[name] for name in names}) == 4
+        real = audit(milan, run.out)
+        assert real["uncovered_site_steps"] == 0
+        if_on_time(
+            real["consumed_kwh"] == pytest.approx(virtual_kwh, rel=0.01),
+            f"it used {real['consumed_kwh']} kWh, and the simulation {virtual_kwh}",
+        )
+
+    at_a_speed_that_the_machine_holds(900, tmp_path, play)
 
 
-@EITHER
-def test_real_faults_leave_nobody_uncovered_and_sites_sleep_again(quiet, tmp_path, kind):
-    """S1, S3 and S6. Each fault lasts longer than a lease."""
-    options = [quiet, "--policy", "enaam", "--forecaster", "last", "--days", 66 / 144]
-    assert enaam("simulate", *options, "--out", tmp_path / "calm").returncode == 0
-    calm = Running(None, tmp_path / "calm", 0)
-    guest = next(row for row in calm.steps()[2] if row["radio"] == "asleep")
-    (tmp_path / "faults.toml").write_text(
-        fault("kill", "controller:*", 3, 8)
-        + (fault("kill", "broker", 18, 8) if kind == "embedded" else "")
-        + fault("pause", f"bs:{guest['host']}", 34, 8)
-        + fault("delay", f"site:{guest['site']}", 49, 8, "seconds = 4000")
-    )
-    options += ["--faults", tmp_path / "faults.toml"]
-    with outside(kind) as broker, running(tmp_path / "out", *options, broker=broker) as run:
-        run.reach(1)
-        pids = run.pids()
-        run.reach(6)
-        assert state(pids["controller:c1"]) == "Z"
-        if broker:
-            run.reach(17)
-            broker.kill()
-            run.reach(25)
-            broker.start()
-        run.reach(37)
-        assert state(pids[f"bs:{guest['host']}"]) == "T"
-        run.finish()
+@pytest.mark.parametrize(
+    ("kind", "harm", "target"),
+    [
+        ("embedded", "kill", "broker"),
+        *(
+            (kind, *broken)
+            for kind in ("embedded", "mosquitto")
+            for broken in (("kill", "controller:*"), ("pause", "bs:HOST"), ("delay", "site:GUEST"))
+        ),
+    ],
+)
+def test_a_real_fault_leaves_nobody_uncovered_and_sites_sleep_again(
+    quiet, calm, tmp_path, kind, harm, target
+):
+    """S1, S3 and S6. The fault lasts longer than a command."""
+    begin, end = 3, 11
+    guest, host = next((row["site"], row["host"]) for row in calm if row["radio"] == "asleep")
+    target = target.replace("HOST", host).replace("GUEST", guest)
+    faults = tmp_path / "faults.toml"
+    faults.write_text(fault(harm, target, begin, end - begin, "seconds = 4000" * (harm == "delay")))
+
+    def at_risk(steps):
+        """The sleepers whom the fault must wake."""
+        if harm == "pause":
+            return sleepers([row for rows in steps for row in rows if row["host"] == host])
+        return sleepers(*steps) & {guest} if harm == "delay" else sleepers(*steps)
+
+    def play(folder, speed):
+        options = [quiet, *PAPERS, *speed, "--faults", faults]
+        with outside(kind) as broker, running(folder, *options, broker=broker) as run:
+            run.reach(0)
+            pid = run.pids().get(target.replace("*", "c1"))
+            if_on_time(
+                run.step_now() < begin, "the fault may have begun before its victim was seen"
+            )
+            run.until(lambda: f"Fault begins: {harm}" in run.shown())
+            struck = run.step_now()
+            if signalled := {"kill": "Z", "pause": "T"}.get(harm):
+                run.until(lambda: state(pid) == signalled or run.step_now() >= end)
+                struck = run.step_now()
+            run.until_back_to(calm, end)
+            run.stop()
+        assert audit(quiet, run.out)["uncovered_site_steps"] == 0
+        lapsed = run.steps()[struck + COMMAND_STEPS : end]
+        assert not at_risk(lapsed)
+        if_on_time(lapsed, f"the fault was first seen in step {struck}")
+        if_on_time(at_risk(run.steps()[: begin + 1]), "the fault found nobody asleep")
+
+    at_a_speed_that_the_machine_holds(1440, tmp_path, play)
+
+
+def test_sites_wake_while_an_outside_broker_is_dead_and_then_sleep_again(quiet, calm, tmp_path):
+    """S1, S3 and S6."""
+    with mosquitto() as broker, running(tmp_path, quiet, *PAPERS, broker=broker) as run:
+        run.until_back_to(calm, 0)
+        broker.kill()
+        lapsed = run.step_now() + COMMAND_STEPS
+        run.reach(lapsed + 1)
+        assert not sleepers(*run.steps()[lapsed:])
+        broker.start()
+        run.until_back_to(calm, lapsed)
+        run.stop()
     assert audit(quiet, run.out)["uncovered_site_steps"] == 0
-    asleep, usual = run.asleep(), calm.asleep()[2]
-    assert asleep[10] == asleep[25] == 0
-    assert [row["host"] for row in run.steps()[41]].count(guest["host"]) == 1
-    assert {row["site"]: row["radio"] for row in run.steps()[56]}[guest["site"]] == "awake"
-    for healed in (11, 26, 42, 57):
-        # Within two slots, not in one given step: if the machine stalls, leases rightly lapse.
-        assert asleep[healed : healed + 7].count(usual) >= 2, asleep
 
 
 def test_processes_that_are_killed_by_hand_come_back(quiet, tmp_path):
     with running(tmp_path, quiet, "--speed", 900) as run:
-        run.reach(2)
-        before = run.pids()["bs:s1"]
-        os.kill(before, signal.SIGKILL)
-        os.kill(run.pids()["broker"], signal.SIGKILL)
-        step = 3
-        while run.pids()["bs:s1"] in (None, before):
-            run.reach(step := step + 1)
-        run.reach(step + 6)
-        run.process.terminate()
-        _, shown = run.finish(143)
-    assert shown.count("will restart") == 2
-    assert max(run.asleep()[step + 3 : step + 7]) > 0
-    assert audit(quiet, tmp_path)["uncovered_site_steps"] == 0
+        run.until(lambda: sleepers(*run.steps()))
+        before = {name: run.pids()[name] for name in ("bs:s1", "broker")}
+        for pid in before.values():
+            os.kill(pid, signal.SIGKILL)
+        # All sites shared that process, so whoever sleeps from then on has a new lease.
+        lapsed = run.step_now() + LEASE_STEPS + 1
+        run.until(lambda: all(run.pids()[name] not in (None, pid) for name, pid in before.items()))
+        run.until(lambda: sleepers(*run.steps()[lapsed:]))
+        run.stop()
+    assert run.shown().count("will restart") == 2
+    assert audit(quiet, run.out)["uncovered_site_steps"] == 0
 
 
 def test_a_standby_that_is_started_by_hand_takes_over(quiet, tmp_path):
-    options = ["--policy", "enaam", "--speed", 1000]
-    with running(tmp_path, quiet, *options, "--forecaster", "last") as run:
+    clusters, screen = load_network(quiet).clusters, tmp_path / "standby"
+    assert len(clusters) == 2
+    with running(tmp_path, quiet, *PAPERS, "--speed", 1000) as run:
         run.reach(0)
-        command = [sys.executable, "-m", "enaam", "controller", "--join", tmp_path]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as standby:
-            assert "Controlling" in standby.stdout.readline()
-            pids, step = run.pids(), len(run.steps())
-            for cluster in ("c1", "c2"):
-                os.kill(pids[f"controller:{cluster}"], signal.SIGSTOP)
-            run.reach(step + 9)
-            run.process.terminate()
-            run.finish(143)
-            standby.communicate(timeout=30)
-    assert standby.returncode == 0
-    # The stopped controllers' last commands have ended by then.
-    assert max(run.asleep()[step + 7 : step + 10]) > 0
+        with listening(run) as heard:
+            run.until(lambda: all(heard(f"cluster/{each}/heartbeat/+") for each in clusters))
+            leaders = {beat["controller"] for beat in heard("cluster/+/heartbeat/+")}
+
+            def taken_over(cluster, step):
+                beats = heard(f"cluster/{cluster}/heartbeat/+")
+                old = max(beat["epoch"] for beat in beats if beat["controller"] in leaders)
+                return any(
+                    report["radio"] == "asleep" and report.get("epoch", 0) > old
+                    for site in sleepers(*run.steps()[step:]) & set(clusters[cluster])
+                    for report in heard(f"site/{site}/bs/telemetry")[-1:]
+                )
+
+            command = [sys.executable, "-m", "enaam", "controller", "--join", run.out]
+            with started(command, screen) as standby:
+                run.until(lambda: "Controlling" in screen.read_text())
+                for cluster in clusters:
+                    os.kill(run.pids()[f"controller:{cluster}"], signal.SIGSTOP)
+                # The stopped leaders' last commands have ended by then.
+                lapsed = run.step_now() + COMMAND_STEPS
+                run.until(lambda: taken_over("c1", lapsed))
+                run.until(lambda: taken_over("c2", lapsed))
+                run.stop()
+                assert standby.wait(60) == 0
+    assert "Traceback" not in screen.read_text()
+    assert audit(quiet, run.out)["uncovered_site_steps"] == 0
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_a_run_that_is_cut_short_leaves_a_valid_ledger_and_no_process(quiet, tmp_path, number):
     (tmp_path / "faults.toml").write_text(fault("pause", "energy:s1", 0.5, 100))
     options = ["--forecaster", "last", "--faults", tmp_path / "faults.toml"]
-    with running(tmp_path / "out", quiet, *options) as run:
+    with running(tmp_path, quiet, *options) as run:
         run.reach(2)
         pids = set(run.pids().values())
         run.process.send_signal(number)
-        summary, _ = run.finish(130 if number == signal.SIGINT else -number)
+        summary = run.finish(130 if number == signal.SIGINT else -number)
     totals = audit(quiet, run.out)
     if number == signal.SIGINT:
         assert (summary["status"], summary["totals"]["steps"]) == ("stopped", totals["steps"])
-    deadline = time.monotonic() + 20
-    while any(state(pid) != "Z" for pid in pids):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+    until(lambda: all(state(pid) == "Z" for pid in pids))
 
 
 def test_a_busy_port_or_a_missing_broker_gets_one_message_and_writes_nothing(quiet, tmp_path):
@@ -220,31 +371,58 @@ def test_a_busy_port_or_a_missing_broker_gets_one_message_and_writes_nothing(qui
 @EITHER
 def test_a_command_that_is_replayed_or_retained_changes_nothing(quiet, tmp_path, kind):
     """S4. If obeyed, the replayed command would wake a sleeping site."""
+    flag = tmp_path / "wake"
     (tmp_path / "policy.py").write_text(
-        "import enaam\n"
-        "class Late(enaam.Policy):\n"
+        "import os, enaam\n"
+        "class Told(enaam.Policy):\n"
         "    forecaster, every_step = 'last', True\n"
         "    def handoffs(self, now):\n"
-        "        step = self.network.timing.step_index(now.time_s)\n"
         "        a = self.cluster.members[0]\n"
-        "        return {a: self.next_host(now, {}, a)} if step not in (1, 2) else {}\n"
+        "        host = self.next_host(now, {}, a)\n"
+        f"        return {{a: host}} if host and not os.path.exists({str(flag)!r}) else {{}}\n"
     )
-    options = [quiet, "--policy", f"{tmp_path}/policy.py:Late", "--speed", 400, "--days", 8 / 144]
-    with outside(kind) as broker, running(tmp_path / "out", *options, broker=broker) as run:
-        where = ["-h", "127.0.0.1", "-p", str(run.port), "-t"]
-        run.reach(0)
-        command = [*where, "enaam/v1/demo/control/s1/bs"]
-        listen = [tool("mosquitto_sub"), "-C", "1", "-W", "20"]
-        wake = subprocess.check_output([*listen, *command], text=True)
-        assert json.loads(wake)["action"] == "wake"
-        for step, flags in ((1, []), (3, []), (4, ["-r"])):
-            run.reach(step)
-            subprocess.run([tool("mosquitto_pub"), *command, "-m", wake, *flags], check=True)
-        run.reach(6)
-        status = subprocess.check_output([*listen, *where, "enaam/v1/demo/site/s1/bs/status"])
-        run.finish()
-    assert sum(json.loads(status)["dropped"].values()) == 3
-    assert [rows[0]["radio"] for rows in run.steps()[4:]] == ["asleep"] * 4
+
+    def play(folder, speed):
+        options = [quiet, "--policy", f"{tmp_path}/policy.py:Told", *speed]
+        with outside(kind) as broker, running(folder, *options, broker=broker) as run:
+            run.reach(0)
+            with listening(run) as heard:
+
+                def dropped():
+                    return sum(heard("site/s1/bs/status")[-1].get("dropped", {}).values())
+
+                def replay(*flags):
+                    """Until the site has counted it, which it says with its next telemetry."""
+                    before, topic = dropped(), "enaam/v1/demo/control/s1/bs"
+                    where = ["-h", "127.0.0.1", "-p", str(run.port), "-t", topic]
+                    message = ["-m", json.dumps(wake), *flags]
+                    subprocess.run([tool("mosquitto_pub"), *where, *message], check=True)
+                    run.until(lambda: dropped() > before)
+
+                def wakes():
+                    return [each for each in heard("control/s1/bs") if each["action"] == "wake"]
+
+                run.until(lambda: heard("site/s1/bs/status") and "s1" in sleepers(*run.steps()))
+                flag.touch()
+                wake = run.until(wakes)[0]
+                flag.unlink()
+                replay()
+                woken = run.step_now()
+                run.until(lambda: "s1" in sleepers(*run.steps()[woken:]))
+                asleep = len(run.steps()) - 1
+                replay()
+                replay("-r")
+                run.reach(run.step_now())
+                reports, count = heard("site/s1/bs/telemetry"), dropped()
+            run.stop()
+        obeyed = [(each["epoch"], each["command"]) for each in reports if "command" in each]
+        assert obeyed == sorted(obeyed)
+        assert obeyed[-1] > (wake["epoch"], wake["id"])
+        # After a stall, real messages expire too.
+        if_on_time(count == 3, f"{count} messages were dropped")
+        if_on_time(all("s1" in sleepers(rows) for rows in run.steps()[asleep:]), "the site woke")
+
+    at_a_speed_that_the_machine_holds(600, tmp_path, play)
 
 
 def test_a_run_says_when_a_policy_kept_crashing(quiet, tmp_path):
@@ -255,9 +433,11 @@ def test_a_run_says_when_a_policy_kept_crashing(quiet, tmp_path):
         "    def handoffs(self, now):\n"
         "        raise KeyError('a bug')\n"
     )
-    options = [quiet, "--policy", f"{tmp_path}/policy.py:Broken", "--speed", 600, "--days", 4 / 144]
-    done = enaam(
-        "run", *options, "--port", free_port(), "--no-dashboard", "--out", tmp_path / "out"
-    )
-    assert "controllers crashed" in done.stdout and "agents.log" in done.stdout
-    assert "KeyError: 'a bug'" in (tmp_path / "out/agents.log").read_text()
+    options = ["--policy", f"{tmp_path}/policy.py:Broken", "--speed", 600, "--no-dashboard"]
+    with running(tmp_path, quiet, *options) as run:
+        # Of two controllers, one has then logged a crash, told the run of it and crashed again.
+        run.until(lambda: run.log().count("KeyError: 'a bug'") > 2)
+        run.reach(run.step_now() + 1)
+        run.process.terminate()
+        assert run.process.wait(60) == 143
+    assert "controllers crashed" in run.shown() and "agents.log" in run.shown()

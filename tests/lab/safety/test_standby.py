@@ -47,6 +47,18 @@ def test_a_standby_commands_nothing_while_the_leader_lives():
     assert said(harness, STANDBY, "control") == []
 
 
+@pytest.mark.parametrize("minute", [40, 44.5, 49.9])
+def test_a_standby_that_joins_later_leaves_the_lead_where_it_is(minute):
+    harness = play(fault("kill", STANDBY, 0, minute), standby=True)
+    assert leaders(harness) == {FIRST}
+    assert said(harness, STANDBY, "control") == []
+
+
+def test_a_controller_that_was_dead_for_longer_than_a_command_is_obeyed_within_two_slots():
+    sleep = radio(play(fault("kill", FIRST, 30, 80), steps=21), "s0")
+    assert (sleep[:3], sleep[9:11], sleep[17:]) == ("zzz", "AA", "zzzz")
+
+
 @pytest.mark.parametrize("minute", [50, 55.5, 59.9, 60.1, 69])
 def test_a_standby_takes_over_within_one_slot_with_the_same_forecasts(minute):
     harness = play(fault("kill", FIRST, minute), policy=Mindful, load=RISING, standby=True)
