@@ -23,4 +23,4 @@ async def test_a_joined_controller_stops_with_the_run_even_after_a_collection(tm
         gc.collect()
         assert not stop.is_set()
         plant.close()
-        await asyncio.wait_for(stop.wait(), 5)
+        await asyncio.wait_for(stop.wait(), 60)

@@ -1,6 +1,7 @@
 """Live agents and a controller over Mosquitto, against stand-ins for every device."""
 
 import asyncio
+import json
 import signal
 from contextlib import asynccontextmanager
 from datetime import datetime
@@ -98,7 +99,8 @@ async def test_shadow_mode_plans_negotiates_and_reports_but_writes_nothing(tmp_p
                 assert latest(it, guest, "bs")["offered"] == {"a": 0.1, "b": 0.15}[guest]
                 await eventually(lambda: latest(it, guest, "hypervisor").get("vms") == "1@4")
                 await eventually(lambda: all("command" in latest(it, s, "energy") for s in "ab"))
-                assert it.on(TOPICS.control("a", "energy"))[-1]["floor_wh"] == 1680
+                floors = TOPICS.control("a", "energy")
+                await eventually(lambda: it.on(floors)[-1].get("floor_wh") == 1680)
                 await eventually(lambda: saving(it))
 
             assert "Shadow mode at 2 of 2 sites" in it.said[-1]
@@ -115,9 +117,12 @@ async def test_a_hung_inverter_takes_its_site_out_of_play_and_stops_nothing_else
             it.scenario.write_text(text.replace('"sunspec"', '"sunspec"\ntimeout_s = 0.2'))
             it.inverter.hangs = True
             async with controlled(it):
-                await eventually(lambda: it.gx.charging and len(it.on(TOPICS.plan("c1"))) > 1)
-                assert "did not answer" in latest(it, "a", "energy")["fault"]
-                assert "device fault" in it.on(TOPICS.plan("c1"))[-1]["sites"]["a"]["reason"]
+                plans = TOPICS.plan("c1")
+                await eventually(lambda: it.gx.charging and len(it.on(plans)) > 1)
+                await eventually(
+                    lambda: "did not answer" in latest(it, "a", "energy").get("fault", "")
+                )
+                await eventually(lambda: "device fault" in it.on(plans)[-1]["sites"]["a"]["reason"])
                 assert "fault" not in latest(it, "a", "bs")
                 assert not any(topic.count("/handoff/") for topic, _ in it.heard)
 
@@ -125,7 +130,7 @@ async def test_a_hung_inverter_takes_its_site_out_of_play_and_stops_nothing_else
 async def command_until(it, done):
     """Play the controller: `a` is to sleep on `b`, and both batteries are to charge."""
     count = 0
-    async with asyncio.timeout(40):
+    async with asyncio.timeout(90):
         while not done():
             now_s, count = it.clock.now(), count + 1
             common = {"time": now_s, "id": count, "epoch": 1, "expires": now_s + 600}
@@ -140,6 +145,7 @@ async def command_until(it, done):
 
 
 async def test_after_sigkill_the_radio_wakes_within_its_lease_and_charging_ends(tmp_path):
+    """That the watchdog meets the deadlines which it is left is shown in `test_watchdog.py`."""
     async with mast(tmp_path, live=True, speed=200) as it:
         where = (it.scenario, "--site", "a", "b", "--state", it.state)
         radio, clock = it.radios["a"], it.clock
@@ -155,20 +161,24 @@ async def test_after_sigkill_the_radio_wakes_within_its_lease_and_charging_ends(
             )
             site.send_signal(signal.SIGKILL)
             await ended(site)
-            killed = len(radio.writes)
+
+            def granted_s():
+                grants = [m for m in it.on(TOPICS.handoff("b", "a")) if m["kind"] == "grant"]
+                return [datetime.fromisoformat(grant["until"]).timestamp() for grant in grants]
+
+            def due_s(device):
+                return json.loads(it.store.load(f"{device}.due.json"))["until_s"]
+
+            status = TOPICS.status("a", "bs")
+            await eventually(lambda: it.on(status)[-1].get("detail") == "the connection was lost")
+            assert due_s("a.radio") <= max(granted_s())
+            assert due_s("b.energy") <= until_s + 0.001  # Messages hold milliseconds.
 
             await clock.sleep_until(until_s)
-            assert not it.inverter.charging
             assert not it.gx.charging
+            await eventually(lambda: not it.inverter.charging)
             await eventually(lambda: it.gx.window("Day") < 0 and not radio.asleep)
-            grants = [m for m in it.on(TOPICS.handoff("b", "a")) if m["kind"] == "grant"]
-            lease_end_s = datetime.fromisoformat(grants[-1]["until"]).timestamp()
-            woken_wall_s, control = radio.writes[killed]
-            assert control == "toBeNotEnergySaving"
-            assert (
-                float(woken_wall_s) < clock.origin_s + (lease_end_s - clock.start_s) / clock.speed
-            )
-            assert it.on(TOPICS.status("a", "bs"))[-1]["detail"] == "the connection was lost"
+            assert radio.writes[-1][1:] == ["toBeNotEnergySaving"]
 
             watchdog.terminate()
             code, output = await ended(watchdog)

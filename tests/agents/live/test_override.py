@@ -69,7 +69,6 @@ async def test_a_hold_reaches_an_absent_site_though_broker_and_controller_restar
     tmp_path, monkeypatch
 ):
     monkeypatch.setattr(override, "ANSWER_S", 0.3)
-    monkeypatch.setattr("enaam.agents.live.doctor.ECHO_S", 2)
     network, tariff, history = load_history(write_scenario(tmp_path))
     setup, port, clock = prepare(network, tariff, history, "c1", "always-on"), free_port(), Clock()
     listener = Listener.checked(None, port, None, None, None)
@@ -93,8 +92,10 @@ async def test_a_hold_reaches_an_absent_site_though_broker_and_controller_restar
 
     with mosquitto(tmp_path / "config/mosquitto.conf", port) as broker:
         async with controller():
-            assert await send("operator", True) == {}
-            await eventually((tmp_path / "controller/a.override-copy.json").exists)
+            # With so little time for an answer, a stall can keep the hold from being sent at all.
+            async with asyncio.timeout(90):
+                while not (tmp_path / "controller/a.override-copy.json").exists():
+                    assert await send("operator", True) == {}
         broker.kill()
         broker.start()
         hold, changes = Hold(FileStore(tmp_path / "site"), "a"), []
@@ -107,5 +108,6 @@ async def test_a_hold_reaches_an_absent_site_though_broker_and_controller_restar
             assert (await send("viewer", None))["a"].reason == "storm"
             assert not (await send("operator", False))["a"].held
             following.cancel()
-        checks = (check_access(login(user), TOPICS, "a") for user in ("site.a", "site.b"))
-        assert [found.verdict for found in await asyncio.gather(*checks)] == ["ok", "FAIL"]
+        for user, wait_s, verdict in (("site.a", 60, "ok"), ("site.b", 2, "FAIL")):
+            monkeypatch.setattr("enaam.agents.live.doctor.ECHO_S", wait_s)
+            assert (await check_access(login(user), TOPICS, "a")).verdict == verdict

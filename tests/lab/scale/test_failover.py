@@ -10,4 +10,4 @@ async def test_control_resumes_with_nobody_uncovered_when_the_nats_node_in_use_i
     (outage,) = outcome.outages
     assert outage.clients >= 2  # The sites' process and the controller's.
     assert outcome.uncovered == 0
-    assert any(outcome.asleep[-3:])
+    assert any(outcome.asleep[outage.lapsed_step :])

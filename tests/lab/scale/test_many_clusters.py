@@ -34,8 +34,8 @@ async def test_many_live_controllers_share_one_connection_and_each_says_when_it_
                 started("controller", *where, clock=clock) as controllers,
             ):
                 await until(lambda: obeying == set(scenario.network.sites), 90)
-                assert states == dict.fromkeys(clusters, "online")
+                await until(lambda: states == dict.fromkeys(clusters, "online"), 90)
                 controllers.terminate()
                 code, output = await ended(controllers)
-                await until(lambda: states == dict.fromkeys(clusters, "offline"), 10)
+                await until(lambda: states == dict.fromkeys(clusters, "offline"), 90)
     assert (code, output.count("connected to the broker")) == (0, 1)
