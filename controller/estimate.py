@@ -122,8 +122,8 @@ class Estimate(_Record):
             policy=policy[:300],
             currency=currency,
             steps=self.steps,
-            totals=Totals.of(self.managed),
-            baseline=Totals.of(self.baseline),
+            totals=Totals.of(self.managed, digits=4),
+            baseline=Totals.of(self.baseline, digits=4),
         )
 
     def catch_up(self, leader: Progress) -> None:

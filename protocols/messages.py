@@ -259,14 +259,14 @@ class Totals(WireModel):
     )
 
     @classmethod
-    def of(cls, account: Account) -> "Totals":
-        """An account as it goes on the wire."""
+    def of(cls, account: Account, digits: int = 6) -> "Totals":
+        """An account as it goes on the wire, with amounts rounded to `digits`."""
         return cls(
-            consumed_kwh=round(account.consumed_kwh, 6),
-            grid_kwh=round(account.grid_kwh, 6),
-            cost=round(account.cost, 6),
+            consumed_kwh=round(account.consumed_kwh, digits),
+            grid_kwh=round(account.grid_kwh, digits),
+            cost=round(account.cost, digits),
             edge_served=account.edge_served,
-            servable=round(account.servable, 6),
+            servable=round(account.servable, digits),
         )
 
     def account(self, servable: float) -> Account:

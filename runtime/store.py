@@ -16,7 +16,7 @@ class Store(Protocol):
         """Replace the record whole. After a crash it has the old data or the new."""
 
 
-class MemoryStore:
+class MemoryStore(Store):
     """A store in memory, for simulations, where actors are tasks of one process."""
 
     def __init__(self) -> None:
@@ -29,7 +29,7 @@ class MemoryStore:
         self.records[name] = data
 
 
-class FileStore:
+class FileStore(Store):
     """A store with one file for each record. A `durable` one also survives a power cut."""
 
     def __init__(self, folder: Path, durable: bool = True) -> None:

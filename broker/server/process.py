@@ -12,7 +12,7 @@ START_TIMEOUT_S = 30.0
 # A shell script that reads the server's latest pid from a pipe. The pipe closes when this process
 # ends, even by SIGKILL, and the script then kills the server. Unlike Linux's parent-death signal,
 # it also removes the folder, and does not fire when only the starting thread ends.
-_WATCHDOG = """
+_CLEANER = """
 trap '' HUP INT TERM
 while read -r line; do pid=$line; done
 if [ -n "$pid" ]; then kill -s KILL "$pid"; sleep 0.2; fi
@@ -25,9 +25,9 @@ class StartError(Exception):
 
 
 class ServerProcess:
-    """A server's child process and temporary `folder`, with a watchdog that cleans up both.
+    """A server's child process and temporary `folder`, with a shell script that cleans up both.
 
-    The server and the watchdog have sessions of their own, so a terminal's Ctrl-C does not reach
+    The server and the cleaner have sessions of their own, so a terminal's Ctrl-C does not reach
     them.
     """
 
@@ -35,8 +35,8 @@ class ServerProcess:
         self.folder = Path(tempfile.mkdtemp(prefix="enaam-broker-"))
         self._log = self.folder / "server.log"
         self._server: subprocess.Popen[bytes] | None = None
-        self._watchdog = subprocess.Popen(
-            ["/bin/sh", "-c", _WATCHDOG, "enaam-janitor", self.folder],
+        self._cleaner = subprocess.Popen(
+            ["/bin/sh", "-c", _CLEANER, "enaam-cleaner", self.folder],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -63,7 +63,7 @@ class ServerProcess:
                 command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
             )
         self._started_s = time.monotonic()
-        self._tell_watchdog(str(self._server.pid))
+        self._tell_cleaner(str(self._server.pid))
 
     def has_logged(self, text: str) -> bool:
         """Whether the server has printed `text` yet. Poll this after `spawn`.
@@ -81,15 +81,15 @@ class ServerProcess:
         if server := self._server:
             self._server = None
             server.kill()
-            self._tell_watchdog("")
+            self._tell_cleaner("")
             server.wait()
 
     def close(self) -> None:
-        """Kill the server, end the watchdog and remove the folder."""
+        """Kill the server, end the cleaner and remove the folder."""
         self.kill()
-        self._watchdog.communicate()
+        self._cleaner.communicate()
         shutil.rmtree(self.folder, ignore_errors=True)
 
-    def _tell_watchdog(self, pid: str) -> None:
-        if self._watchdog.stdin and self._watchdog.poll() is None:
-            self._watchdog.stdin.write(f"{pid}\n".encode())
+    def _tell_cleaner(self, pid: str) -> None:
+        if self._cleaner.stdin and self._cleaner.poll() is None:
+            self._cleaner.stdin.write(f"{pid}\n".encode())

@@ -189,7 +189,7 @@ def _power_line(site: Site) -> tuple[float, float, float, float]:
     return radio.sleep_w + server.idle_w + least_w, awake_w - least_w, load_w, min(most, 1.0)
 
 
-class Supply(NamedTuple):
+class BatterySolution(NamedTuple):
     """The least cost of a site's demand over the run.
 
     By step, `margins` is what one more Wh would cost, and `stored_wh` the battery's level at the
@@ -234,7 +234,7 @@ class BatteryRun:
         self._solver.changeColCost(int(stored[-1]), -refill)
         self._solver.changeObjectiveOffset(refill * initial_wh)
 
-    def supply(self, consumed_wh: Array) -> Supply:
+    def supply(self, consumed_wh: Array) -> BatterySolution:
         """Solve for this consumption, given by step."""
         steps = len(self._steps)
         lacking_wh = consumed_wh - self._solar_wh
@@ -244,4 +244,4 @@ class BatteryRun:
         solution = _solve(self._solver)
         margins = np.maximum(np.array(solution.row_dual[:steps]), 0.0)
         stored_wh = np.array(solution.col_value[3 * steps :])
-        return Supply(self._solver.getObjectiveValue(), margins, stored_wh)
+        return BatterySolution(self._solver.getObjectiveValue(), margins, stored_wh)

@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 from support import LAYERS, ROOT
@@ -58,3 +59,59 @@ def test_every_link_in_the_docs_leads_to_a_file():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def source_files():
+    return [path for folder in LAYERS for path in sorted((ROOT / folder).rglob("*.py"))]
+
+
+def test_no_folder_holds_more_than_sixteen_modules():
+    paths = [*source_files(), *(ROOT / "tests").rglob("*.py"), *(ROOT / "benchmarks").glob("*.py")]
+    sizes = Counter(path.parent for path in paths)
+    assert {folder: size for folder, size in sizes.items() if size > 16} == {}
+
+
+def test_no_module_only_passes_on_the_names_of_another():
+    def defines_something(path):
+        kinds = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Assign, ast.AnnAssign)
+        return any(isinstance(node, kinds) for node in ast.parse(path.read_text()).body)
+
+    modules = [path for path in source_files() if path.name != "__init__.py"]
+    assert [path for path in modules if not defines_something(path)] == []
+
+
+def test_each_public_class_has_a_name_of_its_own():
+    names = Counter(
+        node.name
+        for path in source_files()
+        for node in ast.parse(path.read_text()).body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert [name for name, uses in names.items() if uses > 1] == []
+
+
+def undocumented():
+    """Modules, classes and public functions. A method may rely on the docstring of its namesake."""
+    functions, found, described = (ast.FunctionDef, ast.AsyncFunctionDef), [], set()
+    for path in source_files():
+        tree = ast.parse(path.read_text())
+        found.append((path, "", tree, False))
+        for node in tree.body:
+            if isinstance(node, (ast.ClassDef, *functions)):
+                found.append((path, node.name, node, False))
+            for method in node.body if isinstance(node, ast.ClassDef) else ():
+                if isinstance(method, functions) and not node.name.startswith("_"):
+                    may_rely = bool(node.bases) or "setter" in ast.unparse(method).split("\n")[0]
+                    found.append((path, f"{node.name}.{method.name}", method, may_rely))
+                    described |= {method.name} if ast.get_docstring(method) else set()
+    return [
+        f"{path.relative_to(ROOT)} {name}"
+        for path, name, node, may_override in found
+        if not ast.get_docstring(node)
+        and not (isinstance(node, functions) and node.name.startswith("_"))
+        and not (may_override and node.name in described)
+    ]
+
+
+def test_every_class_and_public_function_has_a_docstring():
+    assert undocumented() == []

@@ -46,6 +46,7 @@ class Snapshot(Collector):
             self._add_sites(network, monitor.now_s() - network.stale_after_s)
 
     def collect(self) -> Iterable[Metric]:
+        """The metrics as they were when the snapshot was made."""
         return self._metrics.values()
 
     def _add_counts(self, network: WatchedNetwork) -> None:
