@@ -22,7 +22,7 @@ def closing(capsys, tmp_path):
 
     def texts(trial, summary):
         Display(trial).finish(summary, tmp_path)
-        table = studies._table(summary | {"runs": [summary], "yardstick": None})
+        table = studies._comparison_table(summary | {"runs": [summary], "yardstick": None})
         return capsys.readouterr().out, "\n".join(table)
 
     return texts

@@ -1,7 +1,11 @@
 import pytest
 
+from enaam.protocols.messages import Totals
 from enaam.web.answer import amount, cards, change, headline, share
-from enaam.web.dashboard.savings import Sum
+
+
+def totals(consumed_kwh, grid_kwh, cost, edge_served):
+    return Totals(consumed_kwh=consumed_kwh, grid_kwh=grid_kwh, cost=cost, edge_served=edge_served)
 
 
 @pytest.mark.parametrize(
@@ -30,7 +34,7 @@ def test_zero_has_no_sign():
 
 
 def test_a_worse_result_is_said_as_plainly_as_a_better_one():
-    ours, baseline = Sum(90, 30, 12, 0.95), Sum(100, 10, 10, 1.0)
+    ours, baseline = totals(90, 30, 12, 0.95), totals(100, 10, 10, 1.0)
     assert headline("mine", ours, baseline, "EUR") == (
         "mine used 10.0% less energy than always-on, cost 20.0% more, "
         "and served 95.00% of the edge work."
@@ -49,5 +53,5 @@ def test_a_worse_result_is_said_as_plainly_as_a_better_one():
     ],
 )
 def test_the_share_served_adds_up_and_fails_only_under_the_target(served, target, expected):
-    card = cards(Sum(1, 1, 1, served), Sum(1, 1, 1, 1.0), None, target)[-1]
+    card = cards(totals(1, 1, 1, served), totals(1, 1, 1, 1.0), None, target)[-1]
     assert (card.value, card.change, card.tone) == expected
