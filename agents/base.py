@@ -78,7 +78,8 @@ class SiteAgent(Actor, Generic[C]):
         self.command: C | None = None
         self.fault: str | None = None
         self.memory = SavedState.load(env.store, site, self.role)
-        born_s = None if self.memory == COMMISSIONED else self.clock.now()
+        self.restarted = self.memory != COMMISSIONED
+        born_s = self.clock.now() if self.restarted else None
         self._fence = Fence(self.timing, self.memory.epoch, born_s)
         self._until_s = 0.0
         self._measured_s = -self.timing.step_s

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from enaam.agents.base import Mode, SiteAgent, live, rounded
-from enaam.agents.devices import DeviceError, RadioDevice
+from enaam.agents.devices import DeviceError
+from enaam.agents.radio import MeteredRadio
 from enaam.protocols.codec import Rejected
 from enaam.protocols.handoff.guest import Order, Sleep, Wake
 from enaam.protocols.handoff.host import Save
@@ -20,14 +21,14 @@ class BaseStation(SiteAgent[BsCommand]):
     command_type = BsCommand
 
     def __init__(
-        self, site: str, env: Environment, radio: RadioDevice, mode: Callable[[], Mode] = live
+        self, site: str, env: Environment, radio: MeteredRadio, mode: Callable[[], Mode] = live
     ) -> None:
         super().__init__(site, env, mode)
         self._radio = radio
         self._saving = False
         network = self.network
         shares = {
-            guest: self.site.share_of(network.sites[guest])
+            guest: network.radio_share(site, guest)
             for guest in network.neighbours[site]
             if network.can_host(site, guest)
         }
@@ -37,6 +38,9 @@ class BaseStation(SiteAgent[BsCommand]):
     async def start(self) -> None:
         await super().start()
         self.station.recover(self.memory.grants, self.clock.now())
+        if self.restarted:
+            self._radio.note_restart()
+        self._radio.note_guests(self.station.host.guests())
         self.listen(self.topics.handoff("+", self.site.id), Handoff, self._on_handoff)
         self.listen(self.topics.telemetry(self.site.id, "energy"), EnergyTelemetry, self._on_energy)
 
@@ -71,6 +75,7 @@ class BaseStation(SiteAgent[BsCommand]):
             radio=reading.state,
             offered=offered,
             carried=carried,
+            mixed=reading.mixed or None,
             host=station.guest.host,
             guests=tuple(sorted(station.host.guests())),
         )
@@ -109,6 +114,7 @@ class BaseStation(SiteAgent[BsCommand]):
             await self._carry_out(self.station.powered(telemetry.autonomy_s, now_s))
 
     async def _carry_out(self, effects: list[Effect], save_power: bool = False) -> None:
+        self._radio.note_guests(self.station.host.guests())
         try:
             for effect in effects:
                 if isinstance(effect, Handoff):

@@ -5,7 +5,7 @@ on the site's own clock. A reading describes the step that has just ended.
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from enaam.model.radio import RadioState
 from enaam.model.server import Vms
@@ -20,11 +20,20 @@ class RadioReading:
     """A radio's `state` now, and its loads over the step. What it cannot measure is None.
 
     `offered` is the load of the site's own users, and `carried` that of the radio, guests included.
+    `mixed` says that guests came or went within the period that `carried` is the mean of.
     """
 
     state: RadioState
     offered: float | None
     carried: float | None
+    mixed: bool = False
+
+
+class Load(NamedTuple):
+    """A radio's mean load, where 1 is full, over a period that began at `since_s`."""
+
+    share: float
+    since_s: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,11 +59,11 @@ class ServerReading:
     served: float | None
 
 
-class RadioDevice(Protocol):
-    """A base station's radio."""
+class RadioSwitch(Protocol):
+    """The part of a radio that sleeps and wakes."""
 
-    async def read(self) -> RadioReading:
-        """The radio's state and loads."""
+    async def read(self) -> RadioState:
+        """The radio's state now."""
 
     async def sleep(self, host: str, until_s: float) -> None:
         """Hand the users to `host` and sleep, or move the timer if already asleep.
@@ -70,17 +79,13 @@ class RadioDevice(Protocol):
         """Enter the paper's power-saving mode, in which the radio still serves its users."""
 
 
-class RadioSwitch(Protocol):
-    """The part of a radio that sleeps and wakes, without its load counter."""
+class LoadCounter(Protocol):
+    """The counter of a radio's load. `max_age_s` is how long a reading may take to arrive."""
 
-    async def read(self) -> RadioState:
-        """The radio's state now."""
+    max_age_s: float
 
-    async def sleep(self, host: str, until_s: float) -> None:
-        """As `RadioDevice.sleep`."""
-
-    async def wake(self) -> None:
-        """Return only once the radio is awake."""
+    async def read(self) -> Load | None:
+        """The latest period's load, or None before the first period has ended."""
 
 
 class EnergyDevice(Protocol):

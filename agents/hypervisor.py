@@ -87,7 +87,7 @@ class Hypervisor(SiteAgent[HypervisorCommand]):
             if not (self.command.reflexes and older and surge and vms.count < server.max_vms):
                 return vms, self.command.governed
         elif radio and radio.offered is not None:
-            # A radio that has just woken carried nothing, but its users are back.
+            # In shadow mode, a radio that would have slept carried nothing but kept its users.
             demand = max(demand or 0.0, radio.offered)
         if demand is None:
             return server.share_evenly(server.max_vms, server.work_mb(1.0)), True

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 from enaam.agents.base import Mode, SiteAgent, live
 from enaam.agents.base_station import BaseStation
-from enaam.agents.devices import EnergyDevice, RadioDevice, ServerDevice
+from enaam.agents.devices import EnergyDevice, ServerDevice
 from enaam.agents.energy_manager import EnergyManager
 from enaam.agents.hypervisor import Hypervisor
+from enaam.agents.radio import MeteredRadio
 from enaam.protocols.roles import Role
 from enaam.runtime.actor import Environment
 
@@ -15,7 +16,7 @@ from enaam.runtime.actor import Environment
 class Devices(NamedTuple):
     """The hardware of one site, real or simulated."""
 
-    radio: RadioDevice
+    radio: MeteredRadio
     energy: EnergyDevice
     server: ServerDevice
 

@@ -21,7 +21,7 @@ _OCCASIONS = {
     "S3": ("steps in the safe state",),
     "S4": ("bad commands", "changes of epoch"),
     "S5": ("steps on the reserve",),
-    "S6": ("recoveries",),
+    "S6": ("handoffs after recovery",),
 }
 
 

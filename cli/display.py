@@ -16,7 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 from enaam.controller.policies.registry import policy_name
-from enaam.lab.totals import change_of, late_warning
+from enaam.lab.totals import change_of, late_warning, target_warning
 from enaam.lab.trial import Recorder, Trial
 from enaam.scenario.notices import count
 
@@ -88,6 +88,10 @@ class Display:
         self._console.print(_table(summary))
         if not _had_outages(summary):
             self.say("Site-steps with nobody to serve the users: 0.")
+        target = self._trial.scenario.network.control.service_target
+        served = totals["edge_served"], summary["baseline"]["edge_served"]
+        if missed := target_warning(summary["policy"], target, *served):
+            self.say(missed)
         warning = late_warning(run["late_share"])
         if warning and run["command"] == "run" and not summary["faults"]:
             self.say(warning)

@@ -22,7 +22,9 @@ ScenarioPath = Annotated[
 ]
 PolicyOption = Annotated[
     str | None,
-    typer.Option(help="enaam-plus (the default), enaam, deta-r, always-on, or file.py:Class."),
+    typer.Option(
+        help="enaam-plus (the default), enaam, deta-r, rules, always-on, or file.py:Class."
+    ),
 ]
 ForecasterOption = Annotated[
     str | None, typer.Option(help="In place of the policy's own: a name, or file.py:Class.")

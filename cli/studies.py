@@ -30,7 +30,8 @@ def compare(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="A name, or file.py:Class. May be repeated. Left out, all built-in ones.",
+            help="A name, or file.py:Class. May be repeated. Left out, all built-in ones. "
+            "The baselines always-on and rules are always shown.",
         ),
     ] = None,
     days: Days = None,
@@ -71,6 +72,7 @@ def _comparison_table(comparison: dict[str, Any]) -> list[str]:
     from enaam.lab.totals import change_of
 
     baseline, runs = comparison["baseline"], list(comparison["runs"])
+    runs.sort(key=lambda run: (run["policy"] != "always-on", run["policy"] != "rules"))
     if not any(run["policy"] == baseline["policy"] for run in runs):
         runs.insert(0, {"policy": baseline["policy"], "totals": baseline})
     if comparison["yardstick"] and comparison["yardstick"]["totals"]:
@@ -99,7 +101,10 @@ def _had_outages(comparison: dict[str, Any]) -> bool:
 
 
 def _comparison_notes(comparison: dict[str, Any]) -> list[str]:
+    from enaam.lab.studies.compare import against_rules
+
     notes = [
+        *against_rules(comparison),
         "Saving is in cost, against always-on. Served is the share of edge work.",
         "Switches are those of a radio, per site and day.",
     ]

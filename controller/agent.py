@@ -3,16 +3,11 @@
 A standby does all the listening and learning, and so can take the lead at any moment.
 """
 
-import copy
 import math
-from collections import deque
 from collections.abc import Awaitable, Callable
-from dataclasses import replace
-
-import numpy as np
 
 from enaam.controller.dispatch import Dispatcher
-from enaam.controller.history import History, StepReadings
+from enaam.controller.learner import Learner
 from enaam.controller.planner import Decisions, amend, decide
 from enaam.controller.readings import MAX_AGE_STEPS, Readings
 from enaam.controller.setup import ControllerSetup
@@ -46,13 +41,9 @@ class Controller(Actor):
         self.inbox_limit = 256 + 32 * len(self.cluster.known)
         self._id = f"{env.random.getrandbits(40):010x}"
         self._policy = setup.policy(self.cluster)
-        shared = {id(task): task for task in (setup.load.task, setup.solar.task)}
-        self._load, self._solar = copy.deepcopy((setup.load, setup.solar), shared)
-        # Holding on to the originals would double the memory of a process of controllers.
-        self._setup = replace(setup, load=self._load, solar=self._solar)
-        self._learnt_until_s = setup.history_end_s
-        self._unlearnt: deque[StepReadings] = deque()
-        self._history = History(self.cluster, env.store)
+        self._learner = Learner(setup, env.store)
+        # Keeping the setup's own forecasters would double the memory of a process of controllers.
+        self._tariff, self._policy_name = setup.tariff, setup.policy_name
         self._readings = Readings(self.cluster)
         now_s, tiebreak = max(self.clock.now(), env.begin_s), env.random.randrange(1000)
         self.election = Election(self._id, self.timing, now_s, 4 * self.patience_s, tiebreak)
@@ -71,7 +62,7 @@ class Controller(Actor):
                 self.listen(topic, facts.telemetry, self._recorder(site, role))
             self.listen(self.topics.handoff(site, "+"), Handoff, self._on_handoff)
         self.listen(self.topics.heartbeat(self.cluster.id, "+"), Heartbeat, self._on_heartbeat)
-        await self.clock.offload(self._recall)
+        await self.clock.offload(lambda: self._learner.recall(self.clock.now()))
 
     def due_s(self, now_s: float) -> float:
         return min(
@@ -86,11 +77,9 @@ class Controller(Actor):
         if round_due:
             self._round_s = step_s + self.timing.step_s
             self._awaited = self._readings.awaited(self._round_s)
-            row = (step_s - self.timing.step_s, *self._readings.measured(step_s))
-            if self._accept(row):
-                self._history.add(row)
+            self._learner.pending.append(self._readings.of_step(step_s))
             floors_wh = self._decisions.floors_wh if self._decisions else {}
-            self._readings.follow_shadow_batteries(step_s, floors_wh, self._setup.tariff)
+            self._readings.follow_shadow_batteries(step_s, floors_wh, self._tariff)
         if heartbeat := self.election.advance(now_s, self._hears_sites(now_s)):
             self.send(self.topics.heartbeat(self.cluster.id, self._id), heartbeat)
         epoch = self.election.epoch
@@ -105,14 +94,14 @@ class Controller(Actor):
         if round_due or now_s >= self._review_s:
             self._review_s = math.inf
             await self._lead(step_s)
-        if self._unlearnt:
-            await self.clock.offload(self._learn)
+        if self._learner.pending:
+            await self.clock.offload(self._learner.learn)
         if round_due and self.timing.slot_start(step_s) == step_s:
-            await self.clock.offload(self._history.save)
+            await self.clock.offload(self._learner.history.save)
 
     def save(self) -> None:
         """Before a planned stop: history is otherwise saved once a slot."""
-        self._history.save()
+        self._learner.history.save()
 
     def _round_due_s(self, now_s: float) -> float:
         """A round starts when the last telemetry is in, or has had its time."""
@@ -124,28 +113,10 @@ class Controller(Actor):
         age_s = now_s - self._readings.newest_s
         return age_s < (MAX_AGE_STEPS + 0.5) * self.timing.step_s
 
-    def _recall(self) -> None:
-        for row in self._history.recall(self.clock.now()):
-            self._accept(row)
-        self._learn()
-
-    def _accept(self, row: StepReadings) -> bool:
-        time_s, load, solar_w = row
-        if time_s < self._learnt_until_s - 1 or (np.isnan(load).all() and np.isnan(solar_w).all()):
-            return False
-        self._learnt_until_s = time_s + self.timing.step_s
-        self._unlearnt.append(row)
-        return True
-
-    def _learn(self) -> None:
-        """Like planning, this can take long, and so is kept off the event loop."""
-        while self._unlearnt:
-            time_s, load, solar_w = self._unlearnt.popleft()
-            self._load.observe(time_s, load)
-            self._solar.observe(time_s, solar_w)
-
     def _decide(self, now: Situation) -> Decisions:
-        self._learn()
+        self._learner.learn()
+        now.estimate = self._learner.estimator.at(now.time_s)
+        now.see(now.sites)
         return decide(self._policy, now)
 
     async def _lead(self, step_s: float) -> None:
@@ -153,8 +124,10 @@ class Controller(Actor):
             return
         views = self._readings.views(step_s)
         if self._decisions is None or self._outdated(self._decisions.now, step_s, views):
-            tariff, random = self._setup.tariff, self.env.random
-            now = Situation(self.cluster, step_s, views, random, tariff, self._load, self._solar)
+            tariff, random = self._tariff, self.env.random
+            now = Situation(
+                self.cluster, step_s, views, random, tariff, self._learner.load, self._learner.solar
+            )
             now.refused, self._recalled = self._recalled, set()
             await self._adopt(lambda: self._decide(now))
         else:
@@ -184,7 +157,7 @@ class Controller(Actor):
             time=decisions.now.time_s,
             cluster=self.cluster.id,
             epoch=self.election.epoch,
-            policy=self._setup.policy_name[:300],
+            policy=self._policy_name[:300],
             sites=sites,
         )
         self.send(self.topics.plan(self.cluster.id), plan)
@@ -237,7 +210,7 @@ class Controller(Actor):
             if refused:
                 self._recalled.add((guest, host))
         elif refused or (changed and host in members and guest not in members):
-            before.now.sites = self._readings.views(self.timing.step_start(now_s))
+            before.now.see(self._readings.views(self.timing.step_start(now_s)))
             why = message.reason or message.kind
             await self._adopt(lambda: amend(self._policy, before, guest if refused else None, why))
 
@@ -245,7 +218,7 @@ class Controller(Actor):
         self.election.heard(heartbeat, self.clock.now())
 
     def _detail(self) -> str:
-        return f"controller {self._id} leads with {self._setup.policy_name}"[:300]
+        return f"controller {self._id} leads with {self._policy_name}"[:300]
 
     def announce(self) -> None:
         """Publish the retained layout and status."""

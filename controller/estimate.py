@@ -10,7 +10,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from enaam.controller.loads import hidden_load
 from enaam.model.accounts import GRID, SOLAR, Account, SourceTotal, Supply, servable_load
+from enaam.model.radio import FULL_LOAD
 from enaam.model.server import Vms
 from enaam.model.site import Site
 from enaam.protocols.messages import (
@@ -60,6 +62,7 @@ class Batteries(_Record):
     """A site's stored energy under the policy and under `always-on`, at `time_s`.
 
     `vm_count` is how many VMs the policy ran there, since starting or stopping one takes energy.
+    `busy` is the radio's last load, from which a full one is taken to have jumped.
     """
 
     time_s: float
@@ -67,6 +70,7 @@ class Batteries(_Record):
     managed_wh: float
     baseline_wh: float
     vm_count: int | None = None
+    busy: float = 0.0
 
 
 class Estimate(_Record):
@@ -145,10 +149,11 @@ class Estimate(_Record):
             return False
         shadow = energy.mode == "shadow"
         stored = self._batteries(step, site, shadow, energy.battery_wh)
-        loads = step.loads(site, heard.bs)
+        loads = step.loads(site, heard.bs, stored.busy) if stored else None
         if stored is None or loads is None:
             return False
-        managed_w, served = _managed(site, heard, loads.pooled)
+        stored.busy = loads.busy
+        managed_w, served = _managed(site, heard, loads)
         managed_w += _switching_wh(site, stored, heard.server) / step.hours
         baseline_w, baseline_served = _always_on(site, loads.own)
         if energy.consumed_w is not None:
@@ -189,14 +194,16 @@ class Estimate(_Record):
 
 
 class _Loads(NamedTuple):
-    """Of a site's `own` users, of all who depend on its radio, and the work that those bring.
+    """The load of a site's `own` users, and how `busy` its radio was.
 
-    A guest's work counts at its host, so that each cluster's share served stands by itself.
+    `servable` is the work of all who depend on that radio, and `carried` the part that had room. A
+    guest's work counts at its host, so that each cluster's share served stands by itself.
     """
 
     own: float
-    pooled: float
+    busy: float
     servable: float
+    carried: float
 
 
 class _Step(NamedTuple):
@@ -211,21 +218,27 @@ class _Step(NamedTuple):
     def hours(self) -> float:
         return self.network.timing.step_h
 
-    def loads(self, site: Site, bs: BsTelemetry) -> _Loads | None:
+    def loads(self, site: Site, bs: BsTelemetry, busy_before: float) -> _Loads | None:
         if bs.radio == "down":
             return None
         if bs.radio == "asleep":
             own = self.offered.get(site.id, 0.0)
-            return _Loads(own, 0.0, 0.0) if bs.host else _Loads(own, own, servable_load(own))
-        known = (self.network.sites[guest] for guest in bs.guests if guest in self.network.sites)
-        guests = sum(
-            servable_load(self.offered.get(guest.id, 0.0)) * site.share_of(guest) for guest in known
-        )
+            return _Loads(own, 0.0, 0.0 if bs.host else servable_load(own), 0.0)
+        sites, guest_cost = self.network.sites, self.network.guest_cost
+        known = (sites[guest] for guest in bs.guests if guest in sites)
+        guests = sum(servable_load(self.offered.get(g.id, 0.0)) * site.share_of(g) for g in known)
         if bs.offered is not None:
-            return _Loads(bs.offered, bs.offered + guests, servable_load(bs.offered) + guests)
-        if bs.carried is None:
+            own = servable_load(bs.offered)
+            needed = own + guest_cost * guests
+        elif bs.carried is not None:
+            needed = bs.carried
+            if bs.carried >= FULL_LOAD and bs.guests:
+                needed += hidden_load(max(busy_before, min(guest_cost * guests, 1.0)))
+            guests = min(guests, needed / guest_cost)
+            own = needed - guest_cost * guests
+        else:
             return None
-        return _Loads(max(bs.carried - guests, 0.0), bs.carried, bs.carried)
+        return _Loads(own, min(needed, 1.0), own + guests, (own + guests) / max(needed, 1.0))
 
     def settle(
         self, site: Site, energy: EnergyTelemetry, stored_wh: float, power_w: float, floor_wh: float
@@ -252,16 +265,18 @@ class _Step(NamedTuple):
         account.add_energy(power_w * self.hours, supplies, drained_wh)
 
 
-def _managed(site: Site, heard: Heard, pooled: float) -> tuple[float, float]:
+def _managed(site: Site, heard: Heard, loads: _Loads) -> tuple[float, float]:
     """The modelled power of what the site reports, and the load whose edge work was served."""
     server, vms = site.server, Vms.parse(heard.server.vms or "")
-    carried = min(pooled, 1.0) if heard.bs.radio == "awake" else 0.0
+    carried = loads.carried
     if vms == server.share_evenly(server.max_vms, server.work_mb(1.0)):
         vms = server.share_evenly(server.max_vms, server.work_mb(carried))  # Left to the governor.
     served = server.served(vms, carried)
     if heard.server.demand and heard.server.served is not None:
         served = carried * min(heard.server.served / heard.server.demand, 1.0)
-    return site.awake_w(carried, vms) if heard.bs.radio == "awake" else site.asleep_w(vms), served
+    if heard.bs.radio != "awake":
+        return site.asleep_w(vms), served
+    return site.radio.awake_w(loads.busy) + server.power_w(vms, server.work_mb(served)), served
 
 
 def _switching_wh(site: Site, stored: Batteries, server: HypervisorTelemetry) -> float:

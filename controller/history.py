@@ -3,6 +3,7 @@
 import io
 import logging
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,14 @@ log = logging.getLogger("enaam")
 VERSION = 1
 DAYS = 28
 
-StepReadings = tuple[float, Array, Array]
-"""The start of a step, and each known site's load and solar power in it."""
+
+class StepReadings(NamedTuple):
+    """Each known site's load and solar power in one step, and each load's certainty."""
+
+    start_s: float
+    load: Array
+    solar_w: Array
+    certainty: Array
 
 
 class History:
@@ -36,13 +43,13 @@ class History:
                 rows += self._read(self._store.load(self._name(day)))
             except Exception as error:  # A damaged zip raises almost anything.
                 log.warning("%s is damaged and was left out (%s)", self._name(day), error)
-        rows = sorted((row for row in rows if row[0] < now_s), key=lambda row: row[0])
-        self._today = [row for row in rows if row[0] // DAY_S == rows[-1][0] // DAY_S]
+        rows = sorted((row for row in rows if row.start_s < now_s), key=lambda row: row.start_s)
+        self._today = [row for row in rows if row.start_s // DAY_S == rows[-1].start_s // DAY_S]
         return rows
 
     def add(self, row: StepReadings) -> None:
         """Add a step. The day before is saved when a new one begins."""
-        if self._today and row[0] // DAY_S != self._today[0][0] // DAY_S:
+        if self._today and row.start_s // DAY_S != self._today[0].start_s // DAY_S:
             self.save()
             self._today = []
         self._today.append(row)
@@ -51,7 +58,7 @@ class History:
         """Write today's record. A failure is logged, and control goes on."""
         if not self._today:
             return
-        times_s, load, solar_w = map(np.array, zip(*self._today, strict=True))
+        times_s, load, solar_w, certainty = map(np.array, zip(*self._today, strict=True))
         data = io.BytesIO()
         step_s, sites = self._cluster.network.timing.step_s, self._cluster.known
         np.savez(
@@ -60,7 +67,9 @@ class History:
             step_s=step_s,
             sites=sites,
             times_s=times_s,
-            load=load,
+            load=np.where(certainty == 1, load, np.nan),
+            estimated_load=load,
+            certainty=certainty,
             solar_w=solar_w,
         )
         try:
@@ -82,8 +91,13 @@ class History:
             # A site that the record lacks reads the added column of gaps.
             saved = {site: index for index, site in enumerate(record["sites"].tolist())}
             columns = [saved.get(site, -1) for site in self._cluster.known]
-            load, solar_w = (
-                np.pad(record[name], ((0, 0), (0, 1)), constant_values=np.nan)[:, columns]
-                for name in ("load", "solar_w")
-            )
-            yield from zip(record["times_s"].tolist(), load, solar_w, strict=True)
+            tables = {
+                name: np.pad(record[name], ((0, 0), (0, 1)), constant_values=np.nan)[:, columns]
+                for name in ("load", "solar_w", "estimated_load", "certainty")
+                if name in record
+            }
+            # `load` has measurements alone, which is all that the first release saved.
+            load = tables.get("estimated_load", tables["load"])
+            certainty = np.nan_to_num(tables.get("certainty", np.isfinite(load).astype(float)))
+            times_s = record["times_s"].tolist()
+            yield from map(StepReadings, times_s, load, tables["solar_w"], certainty)

@@ -23,7 +23,7 @@ class Decisions:
 
     def expected_load(self, site: str) -> float:
         """The load that a site's users are expected to bring, for its request to a host."""
-        return round(min(float(self.now.slot_load[0, self.now.cluster.column[site]]), 1e3), 3)
+        return round(min(float(self.now.planned_load[0, self.now.cluster.column[site]]), 1e3), 3)
 
     def making_room_at(self, host: str) -> tuple[str, ...]:
         """The guests that this plan takes off `host`, or `host` itself if the plan wakes it."""
@@ -36,13 +36,15 @@ class Decisions:
     def describe(self) -> dict[str, SitePlan]:
         """Each member's part of the `Plan` message."""
         now = self.now
-        load = now.slot_load.clip(0, 1e3).round(3).T.tolist()
+        load = now.planned_load.clip(0, 1e3).round(3).T.tolist()
+        last = now.last_load.clip(0, 1e3).round(3).tolist()
         solar_w = now.slot_solar_w.clip(0, 1e9).round(1).T.tolist()
         return {
             site: SitePlan(
                 host=self.hosts.get(site),
                 vms=str(self.vms[site]) if site in self.vms else None,
                 floor_wh=self.floors_wh.get(site),
+                load_estimate=None if math.isnan(last[column]) else last[column],
                 load_forecast=tuple(load[column]),
                 solar_forecast_w=tuple(solar_w[column]),
                 reason=(now.sites[site].trouble or now.reasons.get(site) or "as planned")[:300],
@@ -70,7 +72,8 @@ def amend(
         new = policy.next_host(now, hosts, refused)
         if new:
             hosts[refused] = new
-        now.explain(refused, f"{old} said {why!r}; {'next host' if new else 'no other has room'}")
+        outcome = f"{new} is asked next" if new else "the policy named no other host"
+        now.explain(refused, f"{old} said {why!r}; {outcome}")
         if not hosts and policy.every_step:
             # The plan rested on that one handoff, so another site may now be the one to sleep.
             hosts = dict(policy.handoffs(now))

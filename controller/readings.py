@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from enaam.controller.estimate import Estimate, Heard
+from enaam.controller.learner import StepTelemetry
 from enaam.controller.situation import Cluster, SiteView
 from enaam.model.server import Vms
 from enaam.protocols.handoff.station import HOST_AUTONOMY_STEPS
@@ -17,7 +18,6 @@ from enaam.protocols.messages import (
     Telemetry,
 )
 from enaam.protocols.roles import ROLES, Role
-from enaam.scenario.series import Array
 from enaam.scenario.tariff import Tariff
 
 # A reading counts for this many steps after its own, so that two lost in a row change nothing.
@@ -33,6 +33,7 @@ class Readings:
         self._latest: dict[tuple[str, Role], Telemetry] = {}
         self._hosts: dict[str, str | None] = dict.fromkeys(cluster.known)
         self._guests: dict[str, frozenset[str]] = dict.fromkeys(cluster.known, frozenset())
+        self._leased: dict[str, float] = {}
         self._failing: set[str] = set()
         self._shadow = Estimate()
         self.newest_s = -math.inf
@@ -57,6 +58,7 @@ class Readings:
         before = self._guests.get(host, frozenset())
         if message.kind == "grant":
             self._hosts[guest], self._guests[host] = host, before | {guest}
+            self._leased[guest] = message.load or 0.0
         elif message.kind == "release":
             self._guests[host] = before - {guest}
             if self._hosts.get(guest) == host:
@@ -75,14 +77,17 @@ class Readings:
         alive = [agent for agent in agents if self.fresh(*agent, step_s - self._timing.step_s)]
         return {agent for agent in alive or agents if not self._of_step(*agent, step_s)}
 
-    def measured(self, step_s: float) -> tuple[Array, Array]:
-        """Each known site's load and solar power in the step ending at `step_s`, or NaN."""
-
-        def values(role: Role, name: str) -> Array:
-            found = (self._of_step(site, role, step_s) for site in self._cluster.known)
-            return np.array([getattr(t, name, None) for t in found], dtype=np.float64)
-
-        return values("bs", "offered"), values("energy", "solar_w")
+    def of_step(self, step_s: float) -> StepTelemetry:
+        """What there is to learn from the step that ends at `step_s`."""
+        known = self._cluster.known
+        radios = (self._of_step(site, "bs", step_s) for site in known)
+        solar_w = [getattr(self._of_step(s, "energy", step_s), "solar_w", None) for s in known]
+        return StepTelemetry(
+            step_s,
+            {bs.site: bs for bs in radios if isinstance(bs, BsTelemetry)},
+            dict(self._leased),
+            np.array(solar_w, dtype=np.float64),
+        )
 
     def follow_shadow_batteries(
         self, step_s: float, floors_wh: Mapping[str, float], tariff: Tariff

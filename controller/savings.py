@@ -21,7 +21,7 @@ from enaam.protocols.messages import (
 )
 from enaam.protocols.roles import ROLES
 from enaam.runtime.actor import Actor, Environment
-from enaam.scenario.notices import count
+from enaam.scenario.notices import count, share_text
 
 log = logging.getLogger("enaam")
 
@@ -151,7 +151,7 @@ def in_words(clusters: Sequence[Savings]) -> str:
         f"consumed {ours.consumed_kwh:.2f} against {base.consumed_kwh:.2f} kWh "
         f"({saved:.1%} saved), grid {ours.grid_kwh:.2f} against {base.grid_kwh:.2f} kWh, "
         f"cost {ours.cost:.2f} against {base.cost:.2f} {first.currency}, "
-        f"edge work served {ours.edge_served:.2%} against {base.edge_served:.2%}."
+        f"edge work served {share_text(ours.edge_served)} against {share_text(base.edge_served)}."
     )
     modes = [site.shadow for estimate in estimates for site in estimate.batteries.values()]
     if any(modes):

@@ -6,6 +6,7 @@ from typing import Literal
 
 from enaam.controller.forecast.base import Forecaster, ForecastTask
 from enaam.controller.forecast.registry import fit_forecaster
+from enaam.controller.loads import last_measured_s
 from enaam.controller.policies.base import Policy
 from enaam.controller.policies.registry import find_policy, policy_name
 from enaam.controller.situation import Cluster
@@ -27,6 +28,7 @@ class ControllerSetup:
     load: Forecaster
     solar: Forecaster
     history_end_s: float
+    measured_s: Array | None = None
 
 
 @dataclass
@@ -69,7 +71,10 @@ def prepare(
     load, solar = fitted("load", history.load), fitted("solar", history.solar_w)
     relay.target = None
     end_s = history.start_s + len(history) * timing.step_s if len(history) else 0.0
-    return ControllerSetup(cluster, tariff, policy_type, policy_name(policy), load, solar, end_s)
+    measured_s = last_measured_s(history.start_s, timing.step_s, history.load[:, columns])
+    return ControllerSetup(
+        cluster, tariff, policy_type, policy_name(policy), load, solar, end_s, measured_s
+    )
 
 
 def _cluster(network: Network, cluster_id: str, with_border: bool) -> Cluster:

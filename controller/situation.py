@@ -1,13 +1,14 @@
 """What a policy may know: its cluster, the latest readings, and forecasts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from random import Random
 
 import numpy as np
 
 from enaam.controller.forecast.base import Forecaster
+from enaam.controller.loads import LoadEstimate, forecast_loads
 from enaam.model.server import Vms
 from enaam.scenario.network import Network
 from enaam.scenario.series import Array
@@ -42,7 +43,8 @@ class SiteView:
     """A site as last heard.
 
     `trouble` says why it can be neither host nor sleeper. A `failing` site is losing its radio or
-    its power, and needs a host. `demand` and `served` are those of the step just ended.
+    its power, and needs a host. `offered` is an estimate if the site slept or had guests.
+    `carried`, `demand` and `served` are those of the step just ended.
     """
 
     trouble: str | None = None
@@ -74,10 +76,32 @@ class Situation:
     _solar: Forecaster
     refused: set[tuple[str, str]] = field(default_factory=set)
     reasons: dict[str, str] = field(default_factory=dict)
+    estimate: LoadEstimate = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.estimate = LoadEstimate.unknown(self.time_s, len(self.cluster.known))
+
+    def see(self, sites: Mapping[str, SiteView]) -> None:
+        """Set `sites`. An `offered` that was not measured is `last_load`, or else the forecast."""
+        self.sites = seen = dict(sites)
+        for site, column in self.cluster.column.items():
+            if seen[site].offered is None and not seen[site].trouble:
+                load = self.last_load[column]
+                load = self.slot_load[0, column] if np.isnan(load) else load
+                seen[site] = replace(seen[site], offered=float(load))
+
+    @property
+    def last_load(self) -> Array:
+        """Each known site's load in the last step, measured or estimated. NaN if it was silent."""
+        return self.estimate.load
 
     def load(self, steps: int, level: float | None = None) -> Array:
         """Expected load, or a quantile: a row per step, a column per site of `cluster.known`."""
         return self._forecast(self._load, steps, level)
+
+    def load_and_spread(self, steps: int) -> tuple[Array, Array]:
+        """The mean and the spread of the load, each in the shape of `load`."""
+        return forecast_loads(self._load, self.time_s, steps)
 
     def solar_w(self, steps: int, level: float | None = None) -> Array:
         """Expected solar power, or a quantile, in the same shape as `load`."""
@@ -98,6 +122,14 @@ class Situation:
         return self._by_slot(self._load)
 
     @cached_property
+    def planned_load(self) -> Array:
+        """`slot_load`, with the first slot never under `last_load`, outside the `paper` profile."""
+        load = self.slot_load.copy()
+        if self.cluster.network.profile != "paper":
+            load[0] = np.fmax(load[0], self.last_load)
+        return load
+
+    @cached_property
     def slot_solar_w(self) -> Array:
         """Mean expected solar power in each slot of the horizon."""
         return self._by_slot(self._solar)
@@ -115,6 +147,17 @@ class Situation:
             for guest in sorted(self.sites[host].guests)
             if guest not in members
         }
+
+    def handoffs_in_force(self) -> dict[str, str]:
+        """The members that sleep and may go on as they are, each with its host."""
+        found = {
+            site: host
+            for site in self.cluster.members
+            if (host := self.sites[site].host)
+            and self.may_sleep(site)
+            and host in self.candidates(site)
+        }
+        return {site: host for site, host in found.items() if host not in found}
 
     def may_sleep(self, site: str) -> bool:
         """Whether a site is sound, is allowed to sleep and hosts nobody from another cluster."""
@@ -138,11 +181,18 @@ class Situation:
 
     def pooled(self, load: Array, hosts: Hosts) -> Array:
         """`load` with each guest's column, and each visitor's, moved onto its host's."""
+        return self._moved(load, hosts, 1.0)
+
+    def radio_load(self, load: Array, hosts: Hosts) -> Array:
+        """As `pooled`, but the share of each radio that it takes, with `guest_cost`."""
+        return self._moved(load, hosts, self.cluster.network.guest_cost)
+
+    def _moved(self, load: Array, hosts: Hosts, guest_cost: float) -> Array:
         sites, column = self.cluster.network.sites, self.cluster.column
         pooled = load.copy()
         for guest, host in {**self.visitors(), **hosts}.items():
             if guest in column:
-                share = sites[host].share_of(sites[guest])
+                share = guest_cost * sites[host].share_of(sites[guest])
                 pooled[..., column[host]] += share * load[..., column[guest]]
                 pooled[..., column[guest]] -= load[..., column[guest]]
         return pooled

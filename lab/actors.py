@@ -54,7 +54,7 @@ class ActorFactory:
 
         for role in ROLES:
             if part.role == role:
-                devices = wire(part.id, self.call, clock, self.clock)
+                devices = wire(part.id, timing, self.call, clock, self.clock)
                 return build_agent(part.id, role, env(timing.origin_s), devices)
         # Imported here so that a process of sites stays small.
         from enaam.controller.agent import Controller

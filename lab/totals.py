@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from enaam.controller.policies.registry import DEFAULT
 from enaam.lab.plant.hardware import LedgerRow
 from enaam.model.accounts import GRID, SOLAR, Account, Supply, servable_load, served_share
+from enaam.scenario.notices import share_text
 from enaam.scenario.scenario import Scenario
 
 _RESERVE_TOLERANCE_WH = 0.02
@@ -33,6 +35,18 @@ def late_warning(late_share: float) -> str | None:
     return (
         f"{late_share:.0%} of changes came too late for their step, because the machine could "
         "not keep up. Lower --speed for exact figures."
+    )
+
+
+def target_warning(policy: str, target: float, served: float, baseline_served: float) -> str | None:
+    """A warning if `enaam-plus`, the one policy that has a service target, missed it."""
+    if policy != DEFAULT or served >= target:
+        return None
+    cause = "It applies to a mean over days, so a short run or a fault can miss it."
+    if baseline_served < target:
+        cause = f"Nothing more could be woken: always-on serves {share_text(baseline_served)}."
+    return (
+        f"The service target of {share_text(target)} was missed, at {share_text(served)}. {cause}"
     )
 
 

@@ -48,8 +48,10 @@ def servable_load(offered: float) -> float:
 
 
 def served_share(served: float, servable: float) -> float:
-    """The share of work that was served, to five digits. With no work it is 1."""
-    return round(served / servable, 5) if servable else 1.0
+    """The share of work that was served, to five digits. It is 1 only if nothing was missed."""
+    if served >= servable * (1 - 1e-9):  # Less than this is what adding up floats leaves.
+        return round(served / servable, 5) if servable else 1.0
+    return min(round(served / servable, 5), 0.99999)
 
 
 @dataclass(slots=True)

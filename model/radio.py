@@ -5,6 +5,9 @@ from typing import Literal
 
 RadioState = Literal["awake", "asleep", "down"]
 
+FULL_LOAD = 0.98
+"""From this reading on a radio counts as full, since a real counter seldom reaches 100%."""
+
 
 @dataclass(frozen=True, slots=True)
 class Radio:

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 # A timer may fire a rounding error early, and that must not put it in the step before.
 _ROUNDING_S = 1e-3
 
+SETTLING_SHARE = 0.1
+"""A change made this far into a step, or sooner, counts for all of that step."""
+
 
 @dataclass(frozen=True, slots=True)
 class Timing:
@@ -33,6 +36,11 @@ class Timing:
     def steps_per_slot(self) -> int:
         """How many steps make a slot."""
         return round(self.slot_s / self.step_s)
+
+    @property
+    def settling_s(self) -> float:
+        """The start of a step, in which a prompt command takes effect."""
+        return SETTLING_SHARE * self.step_s
 
     @property
     def command_life_s(self) -> float:

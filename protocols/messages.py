@@ -91,8 +91,11 @@ class BsTelemetry(Telemetry):
     """What a base station measured, and the leases that it sleeps on or has granted."""
 
     radio: RadioState
-    offered: LoadShare | None = Field(None, description="The load of the site's own users")
-    carried: LoadShare | None = Field(None, description="The radio's load, guests included")
+    offered: LoadShare | None = Field(
+        None, description="The load of the site's own users. Unknown if it slept or had guests"
+    )
+    carried: LoadShare | None = Field(None, description="How busy the radio was, guests included")
+    mixed: bool | None = Field(None, description="Guests came or went while that was measured")
     host: Id | None = None
     guests: tuple[Id, ...] = Field((), max_length=256)
 
@@ -212,6 +215,9 @@ class SitePlan(WireModel):
     host: Id | None = None
     vms: VmsText | None = None
     floor_wh: Amount | None = None
+    load_estimate: LoadShare | None = Field(
+        None, description="Its own users' load in the last step: its share of its host's, if shared"
+    )
     load_forecast: tuple[LoadShare, ...] = ()
     solar_forecast_w: tuple[Amount, ...] = ()
     reason: Text

@@ -1,8 +1,9 @@
 """Every key of a scenario file, with its default and its bounds."""
 
 import codecs
+import re
 from datetime import date, datetime, time
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import (
@@ -13,6 +14,7 @@ from pydantic import (
     Field,
     ValidationInfo,
     field_validator,
+    model_validator,
 )
 
 from enaam.scenario.notices import quote, suggest
@@ -50,16 +52,26 @@ def _moment(value: Any) -> datetime:
     return value
 
 
+def _time_of_day(text: str) -> str:
+    hour, _, minute = text.strip().partition(":")
+    if not (hour.isdecimal() and minute.isdecimal() and int(hour) < 24 and int(minute) < 60):
+        raise ValueError(f'{quote(text)} is not a time of day. Write it as "08:00"')
+    return f"{int(hour):02}:{int(minute):02}"
+
+
+def _hours(text: str) -> str:
+    """A window of the day, which may cross midnight."""
+    times = [_time_of_day(part.replace("24:00", "00:00")) for part in re.split("[-\u2013]", text)]
+    if len(set(times)) != 2 or len(times) != 2:
+        raise ValueError('give two different times, as in "23:00-06:00"')
+    return "-".join(times)
+
+
 def _bands(value: Any) -> dict[str, Any]:
     """Daily bands keyed by `HH:MM`, padded so that they sort by time. One number is one band."""
     if not isinstance(value, dict):
         return {"00:00": value}
-    bands = {}
-    for start, rate in value.items():
-        hour, _, minute = start.partition(":")
-        if not (hour.isdecimal() and minute.isdecimal() and int(hour) < 24 and int(minute) < 60):
-            raise ValueError(f'{quote(start)} is not a time of day. Write it as "08:00"')
-        bands[f"{int(hour):02}:{int(minute):02}"] = rate
+    bands = {_time_of_day(start): rate for start, rate in value.items()}
     if not bands or len(bands) < len(value):
         raise ValueError('give each time once, as in { "00:00" = 0.15, "08:00" = 0.30 }')
     return bands
@@ -117,6 +129,7 @@ class SitesKeys(FileKeys):
     site_column: str | None = None
     only: Annotated[list[str], Field(min_length=1)] | None = None
     range_m: float = Field(350.0, ge=0, le=100_000)
+    guest_cost: float = Field(1.0, ge=1, le=10)
     clusters: int | None = Field(None, ge=1)
     sigma_m: Positive | None = None
     cluster_seed: int = Field(0, ge=0, lt=2**32)
@@ -222,6 +235,15 @@ class Control(BaseModel):
     dwell_minutes: float = Field(
         30.0, ge=0, le=1440, description="How long enaam-plus leaves a radio that it has switched"
     )
+    sleep_below: float = Field(
+        0.40, gt=0, le=1, description="rules: a site sleeps if that leaves its host under this load"
+    )
+    wake_above: float = Field(
+        0.55, gt=0, le=1, description="rules: a host over this load wakes its guests"
+    )
+    sleep_hours: Annotated[str, AfterValidator(_hours)] | None = Field(
+        None, description='rules: the local hours in which sites may sleep, as "23:00-06:00"'
+    )
     horizon_slots: int = Field(
         3, ge=1, le=48, description="How far enaam and enaam-plus look ahead at the load"
     )
@@ -232,6 +254,15 @@ class Control(BaseModel):
         4.0, ge=0, description="Under this, a lone site of the `paper` profile saves power"
     )
     clock_error_s: float = Field(30.0, ge=0, description="The most by which two clocks disagree")
+
+    @model_validator(mode="after")
+    def _thresholds_are_apart(self) -> Self:
+        if self.sleep_below > self.wake_above:
+            raise ValueError(
+                f"sleep_below ({self.sleep_below:g}) is above wake_above ({self.wake_above:g}), so "
+                "radios would switch every step. Lower the first or raise the second"
+            )
+        return self
 
 
 class Settings(Keys):

@@ -27,6 +27,7 @@ class Network:
     find_clusters: Callable[[], Clusters]
     profile: Profile = "physical"
     control: Control = field(default_factory=Control)
+    guest_cost: float = 1.0
 
     @cached_property
     def clusters(self) -> Clusters:
@@ -51,6 +52,12 @@ class Network:
         """Each radio's capacity over the first site's: what its load counts for in a total."""
         unit = next(iter(self.sites.values())).capacity_per_hour
         return {site.id: site.capacity_per_hour / unit for site in self.sites.values()}
+
+    def radio_share(self, host: str, site: str) -> float:
+        """The share of the host's radio that one unit of a site's load takes, with `guest_cost`."""
+        if site == host:
+            return 1.0
+        return self.guest_cost * self.sites[host].share_of(self.sites[site])
 
     def can_host(self, host: str, guest: str) -> bool:
         """Whether `host` is in range, and has a server if the guest's users need one."""

@@ -70,3 +70,8 @@ def suggest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
     """` Did you mean ...?` with the choice closest to `word`, or "" if none is close."""
     close = difflib.get_close_matches(word, list(choices), n=1, cutoff=cutoff)
     return f" Did you mean {quote(close[0])}?" if close else ""
+
+
+def share_text(value: float) -> str:
+    """A share as a percentage. It is never rounded up to 100%, which would hide a loss."""
+    return f"{min(value, 0.9999) if value < 1 else value:.2%}"

@@ -6,6 +6,7 @@ A saving always comes with its baseline and the share of edge work served.
 from typing import Literal, NamedTuple, Protocol
 
 from enaam.scenario.keys import Control
+from enaam.scenario.notices import share_text
 
 Tone = Literal["better", "worse", "same"]
 # No message carries a network's own target, so the dashboard goes by the default.
@@ -50,11 +51,6 @@ def amount(value: float) -> str:
     return f"{value:z,.{0 if abs(value) >= 1000 else 1 if abs(value) >= 100 else 2}f}"
 
 
-def share(value: float) -> str:
-    """A share as a percentage. It is never rounded up to 100%, which would hide a loss."""
-    return f"{min(value, 0.9999) if value < 1 else value:.2%}"
-
-
 def change(value: float, baseline: float, unit: str) -> tuple[str, Tone]:
     """The change in words, as `12.0% less`, and its tone, for an amount where less is better.
 
@@ -89,7 +85,7 @@ def _served_card(served: float, baseline: float, target: float) -> Card:
 
     The gap is that of the two figures as shown.
     """
-    after, before = share(served), share(baseline)
+    after, before = share_text(served), share_text(baseline)
     points = float(after.rstrip("%")) - float(before.rstrip("%"))
     tone: Tone = "better" if points > 0 else "worse" if points and served < target else "same"
     text = f"{abs(points):.2f} points {'more' if points > 0 else 'less'}" if points else "the same"
@@ -102,4 +98,4 @@ def headline(policy: str, ours: Figures, baseline: Figures, currency: str | None
     text = f"{policy} used {energy} energy {'as' if tone == 'same' else 'than'} always-on"
     if currency is not None:
         text += f", cost {change(ours.cost, baseline.cost, currency)[0]},"
-    return f"{text} and served {share(ours.edge_served)} of the edge work."
+    return f"{text} and served {share_text(ours.edge_served)} of the edge work."

@@ -16,11 +16,12 @@ from concurrent.futures import Future
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, TypeVar
 
 from pydantic import Field
 
 from enaam.agents.devices import DeviceError, EnergyReading, ServerReading
+from enaam.agents.devices import Load as Load
 from enaam.model.radio import RadioState
 from enaam.model.server import Vms
 from enaam.model.site import Site
@@ -123,13 +124,6 @@ class RadioDriver(Driver[K]):
     @abstractmethod
     async def wake(self) -> None:
         """Wake the radio, and return once it is awake. It is also called when it already is."""
-
-
-class Load(NamedTuple):
-    """A radio's mean load, where 1 is full, over a period that began at `since_s`."""
-
-    share: float
-    since_s: float
 
 
 class LoadDriver(Driver[K]):

@@ -16,7 +16,7 @@ from enaam.agents.live.modes import (
     ShadowRadio,
     ShadowServer,
 )
-from enaam.agents.live.radio import RealRadio
+from enaam.agents.radio import MeteredRadio
 from enaam.agents.site import Devices
 from enaam.model.server import Vms
 from enaam.runtime.clock import Clock
@@ -68,7 +68,9 @@ def equip(
     for site, own in drivers.items():
         real = _live(site, own, store) if site in live else _shadow(own, clock)
         if "radio" in real:
-            real["radio"] = RealRadio(real["radio"], own["load"], live)
+            real["radio"] = MeteredRadio(
+                site, real["radio"], own["load"], network.timing, clock, live
+            )
         rest = simulated[site]._asdict() if site in simulated else _absent()
         usable = _with_real_hosts(site, network, equipment) if site in live else network
         shadow = bool(own) and site not in live

@@ -63,6 +63,9 @@ class GuardedRadio(RadioSwitch):
         await self._driver.wake()
         self._deadline.clear()
 
+    async def save_power(self, until_s: float) -> None:
+        raise DeviceError("a real radio has no power-saving mode: leave the paper profile")
+
 
 class GuardedEnergy(EnergyDevice):
     """A live battery, which keeps a floor only once its deadline is saved for the watchdog."""
@@ -118,6 +121,9 @@ class ShadowRadio(RadioSwitch):
 
     async def wake(self) -> None:
         self._until_s = -math.inf
+
+    async def save_power(self, until_s: float) -> None:
+        pass
 
 
 class ShadowEnergy(EnergyDevice):

@@ -8,11 +8,9 @@ from random import Random
 from typing import Any
 
 from enaam.agents.base import DEVICE_TIMEOUT_S, Mode, SiteAgent
-from enaam.agents.base_station import BaseStation
 from enaam.agents.drivers.base import describe, running
 from enaam.agents.live.equipment import EquippedSite
 from enaam.agents.live.override import Hold, follow
-from enaam.agents.live.radio import RealRadio
 from enaam.agents.site import build_agent
 from enaam.broker.bus import Bus, Handler, MemoryBus, Unsubscribe
 from enaam.broker.client.access import BrokerAccess
@@ -106,8 +104,6 @@ class _Site:
         agent = self._agents[role] = build_agent(
             equipped.site, role, env, equipped.devices, self._mode
         )
-        if isinstance(agent, BaseStation) and isinstance(equipped.devices.radio, RealRadio):
-            equipped.devices.radio.guests = agent.station.host.guests
         return agent
 
     def _mode(self) -> Mode:

@@ -52,6 +52,15 @@ class Forecaster(ABC):
     def observe(self, time_s: float, values: Array) -> None:
         """Take in the step that began at `time_s`. Times rise, and may skip any number of steps."""
 
+    def observe_estimates(self, time_s: float, values: Array, certainty: Array) -> None:
+        """As `observe`, for values that may be estimates. By default, it calls `observe`.
+
+        `certainty` is 1 for a measurement. For an estimate it is the share of the forecast's
+        error variance that the estimate reveals, so the estimate lies nearer to the forecast than
+        the truth does.
+        """
+        self.observe(time_s, values)
+
     @abstractmethod
     def predict(self, time_s: float, steps: int) -> Array:
         """The expected values, finite and not negative, of `steps` steps from `time_s` on."""

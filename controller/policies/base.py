@@ -39,7 +39,7 @@ class Policy:
 
     def vms(self, now: Situation, hosts: Hosts) -> Mapping[str, Vms]:
         """The VMs of each member. One that is left out sizes its own."""
-        pooled = now.pooled(now.slot_load[0], hosts)
+        pooled = now.pooled(now.planned_load[0], hosts)
         servers = [self.network.sites[site].server for site in self.cluster.members]
         return {
             site: server.allocate(server.work_mb(min(float(load), 1.0)))
@@ -59,11 +59,11 @@ class Policy:
 
 def least_loaded(now: Situation, hosts: Hosts, guest: str) -> tuple[float, str | None]:
     """The awake candidate that would be least loaded with `guest`, and that load."""
-    sites, column = now.cluster.network.sites, now.cluster.column
-    pooled = now.pooled(now.slot_load[0], hosts)
-    own = float(now.slot_load[0, column[guest]])
+    network, column = now.cluster.network, now.cluster.column
+    pooled = now.radio_load(now.planned_load[0], hosts)
+    own = float(now.planned_load[0, column[guest]])
     options = [
-        (float(pooled[column[host]]) + own * sites[host].share_of(sites[guest]), host)
+        (float(pooled[column[host]]) + own * network.radio_share(host, guest), host)
         for host in now.candidates(guest)
         if host not in hosts
     ]

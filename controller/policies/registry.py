@@ -9,9 +9,10 @@ _BUILT_IN = {
     "deta-r": "enaam.controller.policies.paper.policy:DetaR",
     "enaam": "enaam.controller.policies.paper.policy:Enaam",
     "enaam-plus": "enaam.controller.policies.plus.policy:EnaamPlus",
+    "rules": "enaam.controller.policies.rules:Thresholds",
 }
 NAMES = tuple(_BUILT_IN)
-DEFAULT = "enaam-plus"
+DEFAULT, RULES = "enaam-plus", "rules"
 
 
 def find_policy(policy: str | type[Policy]) -> type[Policy]:

@@ -71,9 +71,7 @@ class Campaign:
         harness = Harness(trial, setups, device_s, spoilt_share=random.choice((0, 0.1, 0.5)))
         try:
             with _logged_errors() as errors:
-                violations, exercised = judge(
-                    harness.run(), Harness(replace(trial, faults=()), setups).run
-                )
+                violations, exercised = judge(harness.run())
         except InputError:
             raise
         except Exception:

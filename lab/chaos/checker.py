@@ -4,12 +4,12 @@ Nothing here comes from `agents`, `protocols` or `controller`, so it cannot shar
 docs/safety.md says in words what each function checks.
 """
 
-import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from enaam.lab.chaos.record import Record
+from enaam.lab.chaos.recovery import control_returns
 from enaam.lab.chaos.timeline import Span, Timeline, at, overlapping
 
 # Times in messages are rounded to a millisecond.
@@ -41,11 +41,8 @@ class Verdict(NamedTuple):
     exercised: Counter[str]
 
 
-def judge(record: Record, fault_free: Callable[[], Record]) -> Verdict:
-    """Check a recorded run against every promise.
-
-    `fault_free` plays the same network without faults. It is called only if S6 needs it.
-    """
+def judge(record: Record) -> Verdict:
+    """Check a recorded run against every promise."""
     checker = _Checker(record)
     checks = {
         "S1": checker.hosts_are_awake(),
@@ -53,7 +50,7 @@ def judge(record: Record, fault_free: Callable[[], Record]) -> Verdict:
         "S3": checker.safe_state_follows_silence(),
         "S4": checker.only_good_commands_are_obeyed(),
         "S5": checker.limits_are_kept(),
-        "S6": checker.sleep_resumes(fault_free),
+        "S6": control_returns(checker, checker.exercised),
     }
     violations = [
         Violation(promise, (time_s - record.network.timing.origin_s) / 60, text)
@@ -148,31 +145,6 @@ class _Checker(Timeline):
                     yield time_s, f"{name} ran {row.vms.count} VMs"
                 before_wh = row.battery_wh
 
-    def sleep_resumes(self, fault_free: Callable[[], Record]) -> _Found:
-        """S6: two slots after the last fault, sites obey commands and sleep again."""
-        step_s, origin_s = self.timing.step_s, self.timing.origin_s
-        healed_s = max((f.span_s(origin_s)[1] for f in self.record.faults), default=math.inf)
-        limit_s = healed_s + 2 * self.timing.slot_s
-        if limit_s + step_s > self.record.end_s:
-            return
-        for site in self.network.sites:
-            reported = {key for _, key in self.reports["bs", site]}
-            fresh = (a for a in self.arrivals["bs", site] if healed_s - 1 <= a.time_s <= limit_s)
-            if not any(arrival.key in reported for arrival in fresh):
-                yield limit_s, f"{site} has obeyed no command since the faults ended"
-        twin = None
-        groups = {"the network": tuple(self.network.sites), **self.network.clusters}
-        for name, members in groups.items():
-            if any(pair & {*members} for pair in _pairs(self, limit_s - step_s, limit_s)):
-                self.exercised["recoveries"] += name in self.network.clusters
-                continue
-            # A handoff across a border depends on the neighbour's plan, so it sets no standard.
-            twin = twin or Timeline(fault_free())
-            ends_s = (limit_s - n * step_s for n in range(2 * self.timing.steps_per_slot))
-            steps = (_pairs(twin, end_s - step_s / 2, end_s) for end_s in ends_s)
-            if all(any(pair <= {*members} for pair in pairs) for pairs in steps):
-                yield limit_s, f"nobody sleeps in {name}, though somebody does without faults"
-
     def _vms_follow_load(self, site: str) -> _Found:
         server, steps = self.network.sites[site].server, self.record.steps
         stopped = self.faults("hypervisor", site, "kill", "pause", "site-down")
@@ -186,12 +158,27 @@ class _Checker(Timeline):
             self.exercised["steps in the safe state"] += 1
             recent = [earlier[site] for _, earlier in steps[index - 3 : index]]
             least = min(row.carried for row in recent[1:])
-            most = max(max(row.carried, row.offered) for row in recent)
+            most = max(max(self.network.guest_cost * row.carried, row.offered) for row in recent)
             vms, top_mb = rows[site].vms, server.vm_mb(server.rates_mb_s[-1])
+            blind = vms.count == server.max_vms and self._load_unknown(
+                site, steps[index - 3][0], time_s
+            )
+            if blind:  # The governor then sets the rates, for the present load.
+                least = rows[site].carried
             needed_mb = min(server.work_mb(least), server.max_vms * top_mb)
             ample = max(_MOST_HEADROOM * server.work_mb(most) / top_mb + 1, server.min_vms)
-            if server.capacity_mb(vms) < needed_mb - 0.02 or vms.count > ample:
+            if server.capacity_mb(vms) < needed_mb - 0.02 or (vms.count > ample and not blind):
                 yield time_s, f"{site} has no command, but runs {vms} for a load of {least:.2f}"
+
+    def _load_unknown(self, site: str, begin_s: float, end_s: float) -> bool:
+        """Whether a hypervisor may lack a reading of the radio, and so must run all its VMs."""
+        cuts = "kill", "pause", "site-down", "partition", "drop", "delay"
+        broker = (
+            f.span_s(self.timing.origin_s) for f in self.record.faults if f.target == "broker"
+        )
+        spans = [*self.asleep[site], *self.down[site], *(Span(*span) for span in broker)]
+        spans += self.faults("bs", site, *cuts) + self.faults("hypervisor", site, *cuts)
+        return bool(overlapping(spans, begin_s, end_s))
 
     def _reported_commands(self, role: str, site: str) -> _Found:
         """Check that each command in the telemetry arrived valid, and is newer than the last."""
@@ -232,12 +219,3 @@ def _occasions(sleeps: list[Span]) -> Iterator[tuple[Span, str]]:
             yield span, "sleeps"
         else:
             yield span, "renewals" if before.what == span.what else "changes of host"
-
-
-def _pairs(line: Timeline, begin_s: float, end_s: float) -> list[set[str]]:
-    """Each guest with its host, at any time in the interval."""
-    return [
-        {site, span.what}
-        for site, spans in line.asleep.items()
-        for span in overlapping(spans, begin_s, end_s)
-    ]

@@ -9,13 +9,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from enaam.agents.devices import EnergyReading, RadioReading, ServerReading
+from enaam.agents.devices import EnergyReading, Load, ServerReading
 from enaam.lab.faults.file import ActorId, Fault
-from enaam.lab.run.pace import LATCH_SHARE
-from enaam.model.battery import Flows
 from enaam.model.radio import RadioState
 from enaam.model.server import Vms
 from enaam.model.site import Site
+from enaam.model.timing import SETTLING_SHARE
 from enaam.scenario.scenario import Scenario
 
 
@@ -34,6 +33,22 @@ class LedgerRow(NamedTuple):
     grid_wh: float
     spilled_wh: float
     battery_wh: float
+
+
+@dataclass(slots=True)
+class _Arriving:
+    """The load that comes to a radio: as `traffic`, and as the share of the radio `needed`."""
+
+    traffic: float = 0.0
+    needed: float = 0.0
+
+
+class _Played(NamedTuple):
+    """A site's step: its row, the share of its radio that was in use, and the energy it lacked."""
+
+    row: LedgerRow
+    busy: float
+    unmet_wh: float
 
 
 @dataclass(slots=True)
@@ -69,7 +84,7 @@ def _within(spans_s: list[tuple[float, float]], time_s: float) -> bool:
 
 
 def _all_on(site: Site) -> Vms:
-    return site.server.share_evenly(site.server.max_vms, 0.0)
+    return site.server.share_evenly(site.server.max_vms, site.server.work_mb(1.0))
 
 
 class Plant:
@@ -94,7 +109,7 @@ class Plant:
         self._end = len(scenario.run) if loop_from_s is None else math.inf
         self._hardware = {s.id: self._build(s, faults) for s in self._network.sites.values()}
         self._ended = self._history_rows() if loop_from_s is None else {}
-        self._playing: dict[str, LedgerRow] | None = None
+        self._playing: dict[str, _Played] | None = None
         # A site whose clock is ahead reads just before the step ends, and must get that step.
         ahead_s = max([0.0, *(fault.seconds for fault in faults if fault.kind == "skew")])
         self._early_s = min(ahead_s, self._timing.clock_error_s) + 0.002
@@ -103,33 +118,31 @@ class Plant:
 
     def latch_s(self, step: int) -> float:
         """When the state of the step with this number is fixed."""
-        return self._timing.origin_s + (step + LATCH_SHARE) * self._timing.step_s
+        return self._timing.origin_s + (step + SETTLING_SHARE) * self._timing.step_s
 
     def advance(self, now_s: float) -> None:
         """Play every step that is due by `now_s`."""
         timing = self._timing
         while now_s >= self._event_s:
             if self._playing is None:
-                rows = self._settle(self._step, self._event_s)
-                self._playing = {row.site: row for row in rows}
+                self._playing = self._settle(self._step, self._event_s)
                 start_s = timing.origin_s + self._step * timing.step_s
                 self._event_s = start_s + timing.step_s - self._early_s
                 if self._on_step:
-                    self._on_step(start_s, rows)
+                    self._on_step(start_s, [played.row for played in self._playing.values()])
             else:
                 self._ended, self._playing = self._playing, None
                 self._step += 1
                 self._event_s = self.latch_s(self._step) if self._step < self._end else math.inf
 
-    def read_radio(self, site: str, now_s: float) -> RadioReading:
-        """What a site's radio reports."""
-        hardware, row = self._at(site, now_s), self._ended.get(site)
+    def read_radio(self, site: str, now_s: float) -> tuple[RadioState, Load | None]:
+        """A radio's state now, and how busy it was in the last step: all that a real one tells."""
+        hardware, ended = self._at(site, now_s), self._ended.get(site)
         state: RadioState = "asleep" if hardware.handed_to(now_s) else "awake"
         if hardware.dark or hardware.broken(now_s):
             state = "down"
-        if row is None:
-            return RadioReading(state, None, None)
-        return RadioReading(state, row.offered, row.carried)
+        since_s = self._timing.origin_s + (self._step - 1) * self._timing.step_s
+        return state, ended and Load(ended.busy, since_s)
 
     def sleep(self, site: str, now_s: float, host: str, until_s: float) -> None:
         """Hand a site's users to `host`, and sleep until the timer at `until_s`."""
@@ -152,9 +165,10 @@ class Plant:
 
     def read_energy(self, site: str, now_s: float) -> EnergyReading:
         """What a site's inverter and meter report."""
-        hardware, row = self._at(site, now_s), self._ended.get(site)
-        if row is None:
+        hardware, ended = self._at(site, now_s), self._ended.get(site)
+        if ended is None:
             return EnergyReading(hardware.stored_wh, None, None, None, hardware.grid_ok(now_s))
+        row = ended.row
         powers_w = [wh / self._timing.step_h for wh in (row.solar_wh, row.grid_wh, row.consumed_wh)]
         return EnergyReading(
             row.battery_wh, powers_w[0], powers_w[1], powers_w[2], hardware.grid_ok(now_s)
@@ -166,11 +180,8 @@ class Plant:
         hardware.floor_wh, hardware.floor_s = floor_wh, until_s
 
     def read_server(self, site: str, now_s: float) -> ServerReading:
-        """What a site's server reports."""
-        hardware, row = self._at(site, now_s), self._ended.get(site)
-        if row is None:
-            return ServerReading(hardware.vms, None, None)
-        return ServerReading(hardware.vms, row.carried, row.edge_served)
+        """A server's VMs. Like libvirt, it does not know how much work came or was served."""
+        return ServerReading(self._at(site, now_s).vms, None, None)
 
     def run_vms(self, site: str, now_s: float, vms: Vms, governed: bool) -> None:
         """Set a site's VMs. If `governed`, their rates follow the load."""
@@ -195,20 +206,20 @@ class Plant:
         stored_wh = site.battery.initial * site.battery.capacity_wh
         return _Hardware(site, down_s, outages_s, stored_wh, _all_on(site), site.server.max_vms)
 
-    def _history_rows(self) -> dict[str, LedgerRow]:
+    def _history_rows(self) -> dict[str, _Played]:
         """The step before the start, as an unmanaged network would have measured it."""
         history, hours, rows = self._scenario.history, self._timing.step_h, {}
         last = zip(history.load[-1:].flat, history.solar_w[-1:].flat, strict=True)
         for hardware, (offered, solar_w) in zip(self._hardware.values(), last, strict=False):
             if not math.isnan(offered + solar_w):
                 site, load = hardware.site, float(offered)
-                row = self._play(hardware, 0.0, "awake", site.id, load, min(load, 1.0), 0.0)[0]
-                rows[site.id] = row._replace(
-                    solar_wh=float(solar_w) * hours, battery_wh=hardware.stored_wh
-                )
+                played = self._play(hardware, 0.0, "awake", site.id, load, _Arriving(load, load), 0)
+                solar_wh = float(solar_w) * hours
+                row = played.row._replace(solar_wh=solar_wh, battery_wh=hardware.stored_wh)
+                rows[site.id] = played._replace(row=row)
         return rows
 
-    def _settle(self, step: int, time_s: float) -> list[LedgerRow]:
+    def _settle(self, step: int, time_s: float) -> dict[str, _Played]:
         run, everything = self._scenario.run, list(self._hardware.values())
         offered, solar_w = (trace[step % len(run)].tolist() for trace in (run.load, run.solar_w))
         down = {hardware.site.id for hardware in everything if hardware.broken(time_s)}
@@ -217,39 +228,42 @@ class Plant:
             hardware.vms, hardware.governed = _all_on(hardware.site), True
             hardware.wake_s = hardware.floor_s = 0.0
         played = self._play_all(time_s, down, offered, solar_w)
-        dark = {row.site for row, flows in played if flows.unmet_wh > 1e-9}
+        dark = {site for site, each in played.items() if each.unmet_wh > 1e-9}
         if dark:
             played = self._play_all(time_s, down | dark, offered, solar_w)
-        for hardware, (row, _) in zip(everything, played, strict=True):
+        for hardware, (row, _, _) in zip(everything, played.values(), strict=True):
             hardware.stored_wh, hardware.vm_count = row.battery_wh, row.vms.count
             hardware.dark = row.site in dark
-        return [row for row, _ in played]
+        return played
 
     def _play_all(
         self, time_s: float, down: set[str], offered: list[float], solar_w: list[float]
-    ) -> list[tuple[LedgerRow, Flows]]:
+    ) -> dict[str, _Played]:
+        network = self._network
         handed = {site: hardware.handed_to(time_s) for site, hardware in self._hardware.items()}
-        arriving = {site: 0.0 for site, host in handed.items() if not host and site not in down}
+        arriving = {site: _Arriving() for site in handed}
         hosts = []
         for (site, hardware), load in zip(self._hardware.items(), offered, strict=True):
             host = handed[site] or site
-            if host in arriving and (host == site or host in self._network.neighbours[site]):
-                arriving[host] += load * self._network.sites[host].share_of(hardware.site)
+            in_range = host == site or host in network.neighbours[site]
+            if in_range and not handed[host] and host not in down:
+                arriving[host].traffic += load * network.sites[host].share_of(hardware.site)
+                arriving[host].needed += load * network.radio_share(host, site)
                 hosts.append(host)
             else:
                 hosts.append("")
-        return [
-            self._play(
+        return {
+            site: self._play(
                 hardware,
                 time_s,
                 "down" if site in down else "asleep" if handed[site] else "awake",
                 hosts[column],
                 offered[column],
-                min(arriving.get(site, 0.0), 1.0),
+                arriving[site],
                 solar_w[column] * self._timing.step_h,
             )
             for column, (site, hardware) in enumerate(self._hardware.items())
-        ]
+        }
 
     def _play(
         self,
@@ -258,10 +272,11 @@ class Plant:
         radio: RadioState,
         host: str,
         offered: float,
-        carried: float,
+        arriving: _Arriving,
         solar_wh: float,
-    ) -> tuple[LedgerRow, Flows]:
+    ) -> _Played:
         site, server, hours = hardware.site, hardware.site.server, self._timing.step_h
+        busy, carried = min(arriving.needed, 1.0), arriving.traffic / max(arriving.needed, 1.0)
         vms, served, consumed_wh = Vms(), 0.0, 0.0
         if radio != "down":
             vms = hardware.vms
@@ -271,7 +286,7 @@ class Plant:
             watts = site.radio.sleep_w
             if radio == "awake":
                 saving = time_s < hardware.saving_s
-                watts = site.radio.saving_w(carried) if saving else site.radio.awake_w(carried)
+                watts = site.radio.saving_w(busy) if saving else site.radio.awake_w(busy)
             watts += server.power_w(vms, server.work_mb(served))
             consumed_wh = watts * hours + abs(vms.count - hardware.vm_count) * server.vm_switch_wh
         floor_wh = hardware.floor_wh if time_s < hardware.floor_s else 0.0
@@ -279,4 +294,5 @@ class Plant:
             hardware.stored_wh, solar_wh - consumed_wh, hours, floor_wh, hardware.grid_ok(time_s)
         )
         energy_wh = (consumed_wh, solar_wh, flows.grid_wh, flows.spilled_wh, flows.stored_wh)
-        return LedgerRow(site.id, radio, host, offered, carried, vms, served, *energy_wh), flows
+        row = LedgerRow(site.id, radio, host, offered, carried, vms, served, *energy_wh)
+        return _Played(row, busy, flows.unmet_wh)

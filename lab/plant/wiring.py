@@ -3,19 +3,32 @@
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from enaam.agents.devices import EnergyReading, RadioReading, ServerReading
+from enaam.agents.devices import (
+    EnergyDevice,
+    EnergyReading,
+    Load,
+    LoadCounter,
+    RadioSwitch,
+    ServerDevice,
+    ServerReading,
+)
+from enaam.agents.radio import MeteredRadio
 from enaam.agents.site import Devices
+from enaam.model.radio import RadioState
 from enaam.model.server import Vms
+from enaam.model.timing import Timing
 from enaam.runtime.clock import Clock
 
 Call = Callable[..., Awaitable[Any]]
 """Calls a method of the plant: its name, the site, and the arguments after the time."""
 
 
-def wire(site: str, call: Call, clock: Clock, true_clock: Clock) -> Devices:
+def wire(site: str, timing: Timing, call: Call, clock: Clock, true_clock: Clock) -> Devices:
     """A site's devices on the plant. Their timers follow `clock`, which may be wrong."""
     parts = site, call, clock, true_clock
-    return Devices(_Radio(*parts), _Energy(*parts), _Server(*parts))
+    switch = _Switch(*parts)
+    radio = MeteredRadio(site, switch, _Counter(switch), timing, clock)
+    return Devices(radio, _Energy(*parts), _Server(*parts))
 
 
 def direct(plant: object, clock: Clock) -> Call:
@@ -42,12 +55,16 @@ class _Device:
         return time_s - self._clock.now() + self._true_clock.now()
 
 
-class _Radio(_Device):
-    """The plant's radio."""
+class _Switch(_Device, RadioSwitch):
+    """The plant's radio. One call reads both its state and its counter."""
 
-    async def read(self) -> RadioReading:
-        reading: RadioReading = await self._call("read_radio", self._site)
-        return reading
+    load: Load | None = None
+
+    async def read(self) -> RadioState:
+        answer: tuple[RadioState, Load | None] = await self._call("read_radio", self._site)
+        state, load = answer
+        self.load = load and Load(load.share, load.since_s - self._true_s(0.0))
+        return state
 
     async def sleep(self, host: str, until_s: float) -> None:
         await self._call("sleep", self._site, host, self._true_s(until_s))
@@ -59,7 +76,18 @@ class _Radio(_Device):
         await self._call("save_power", self._site, self._true_s(until_s))
 
 
-class _Energy(_Device):
+class _Counter(LoadCounter):
+    """The load that came with the last reading of a switch."""
+
+    def __init__(self, switch: _Switch) -> None:
+        self._switch = switch
+        self.max_age_s = 0.0
+
+    async def read(self) -> Load | None:
+        return self._switch.load
+
+
+class _Energy(_Device, EnergyDevice):
     """The plant's battery, panels and grid."""
 
     async def read(self) -> EnergyReading:
@@ -73,7 +101,7 @@ class _Energy(_Device):
         await self._call("keep_floor", self._site, 0.0, 0.0)
 
 
-class _Server(_Device):
+class _Server(_Device, ServerDevice):
     """The plant's server."""
 
     async def read(self) -> ServerReading:

@@ -7,10 +7,9 @@ more of the wall time and the rest less. At a speed low enough not to need that,
 
 import math
 
+from enaam.model.timing import SETTLING_SHARE
 from enaam.runtime.clock import Clock
 
-LATCH_SHARE = 0.1
-"""The plant keeps, for a whole step, the state in force this far into it."""
 ENOUGH_WALL_S = 60.0
 MOST_WALL_SHARE = 0.6
 
@@ -24,20 +23,20 @@ class PacedClock(Clock):
     def __init__(self, start_s: float, origin_s: float, speed: float, step_s: float) -> None:
         super().__init__(start_s, origin_s, speed)
         self.step_s = step_s
-        self._wall_share = min(max(ENOUGH_WALL_S * speed / step_s, LATCH_SHARE), MOST_WALL_SHARE)
-        self.round_speed = speed * LATCH_SHARE / self._wall_share
+        self._wall_share = min(max(ENOUGH_WALL_S * speed / step_s, SETTLING_SHARE), MOST_WALL_SHARE)
+        self.round_speed = speed * SETTLING_SHARE / self._wall_share
 
     def arguments(self) -> list[float]:
         """What another process needs to make the same clock."""
         return [self.start_s, self.origin_s, self.speed, self.step_s]
 
     def now(self) -> float:
-        return self._warp(super().now(), self._wall_share, LATCH_SHARE)
+        return self._warp(super().now(), self._wall_share, SETTLING_SHARE)
 
     def wall_s_until(self, time_s: float) -> float:
         if math.isinf(time_s):
             return time_s
-        even_s = self._warp(time_s, LATCH_SHARE, self._wall_share)
+        even_s = self._warp(time_s, SETTLING_SHARE, self._wall_share)
         return max(even_s - super().now(), 0.0) / self.speed
 
     def _warp(self, time_s: float, knee: float, to: float) -> float:

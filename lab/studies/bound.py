@@ -43,7 +43,10 @@ def yardstick(
     solver, totals = _Solver(scenario, seconds), None
     try:
         solver.find_prices()
-        totals = solver.play(out)
+        if scenario.network.guest_cost == 1:
+            totals = solver.play(out)
+        else:
+            notify("No clairvoyant schedule: it cannot allow for sites.guest_cost.")
     except TimeoutError:
         notify("The yardstick ran out of time. Raise --yardstick-seconds, or lower --days.")
     except ArithmeticError as error:

@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from enaam.controller.policies.base import Policy
-from enaam.controller.policies.registry import find_policy, policy_name
+from enaam.controller.policies.registry import RULES, find_policy, policy_name
 from enaam.lab.ledger import check_free
 from enaam.lab.simulate import simulate
 from enaam.lab.studies.bound import NAME as YARDSTICK
 from enaam.lab.studies.bound import yardstick
+from enaam.lab.totals import change_of
 from enaam.lab.trial import Trial
 from enaam.model.errors import InputError
 from enaam.scenario.files import write_atomically
+from enaam.scenario.notices import share_text
 from enaam.scenario.scenario import Scenario
 
 FORMAT_VERSION = 1
@@ -31,6 +33,8 @@ def compare(
     notify: Callable[[str], None] = lambda line: None,
 ) -> dict[str, Any]:
     """Play each policy into a subfolder of `out`. With no seconds there is no yardstick.
+
+    The baseline `rules` is always played, after the others if it is not named.
 
     The file is written after each run, so that a comparison cut short keeps what it has.
     """
@@ -64,12 +68,30 @@ def compare(
     return comparison
 
 
+def against_rules(comparison: dict[str, Any]) -> list[str]:
+    """A sentence for each policy, on what it adds to a vendor's thresholds."""
+    rules = next((run for run in comparison["runs"] if run["folder"] == RULES), None)
+    others = [run for run in comparison["runs"] if run["folder"] not in (RULES, "always-on")]
+    if rules is None:  # The comparison was cut short, or is from the first release.
+        return []
+    sentences = []
+    for run in others:
+        gap, share = change_of(run["totals"], rules["totals"], "cost")
+        size = f"{abs(gap):.2f} {comparison['currency']}" if share is None else f"{abs(share):.1%}"
+        ours, theirs = (share_text(each["totals"]["edge_served"]) for each in (run, rules))
+        sentences.append(
+            f"Against rules, {run['policy']} cost {size} {'less' if gap <= 0 else 'more'} and "
+            f"served {ours}, where rules served {theirs}."
+        )
+    return sentences
+
+
 def _folders(policies: Sequence[str | type[Policy]], out: Path) -> dict[str, str | type[Policy]]:
     """A subfolder for each policy. All that can be wrong is found before anything is played."""
     if not policies:
         raise InputError("there is nothing to compare. Name at least one policy.")
     folders: dict[str, str | type[Policy]] = {}
-    for policy in dict.fromkeys(policies):
+    for policy in dict.fromkeys([*policies, RULES]):
         find_policy(policy)
         folder = stem = re.sub(r"[^a-z0-9_-]", "_", policy_name(policy).lower())[:60]
         count = 1

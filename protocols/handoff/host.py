@@ -8,12 +8,11 @@ import math
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
+from enaam.model.radio import FULL_LOAD
 from enaam.model.timing import Timing
 from enaam.protocols.messages import Handoff
 
 MAX_LEASES = 128
-SURGE_LOAD = 0.98
-CALM_LOAD = 0.85
 
 
 class Grant(NamedTuple):
@@ -111,17 +110,16 @@ class Host:
         return [self._say("recall", key, now_s, reason=reason) for key in self.grants]
 
     def shed(self, now_s: float, carried: float) -> list[HostEffect]:
-        """In a surge, send the heaviest guests back until there is room again."""
-        effects: list[HostEffect] = []
-        if carried >= SURGE_LOAD:
-            reason = f"surge: load {carried:.2f}"
-            able = (key for key, grant in self.grants.items() if not grant.urgent)
-            for key in sorted(able, key=lambda key: -self.grants[key].load):
-                effects.append(self._say("recall", key, now_s, reason=reason))
-                carried -= self.grants[key].load
-                if carried <= CALM_LOAD:
-                    break
-        return effects
+        """If the radio is full, recall every guest that has a radio to go back to.
+
+        A full counter hides how much more was wanted, and by whom, so fewer would be a guess.
+        """
+        if carried < FULL_LOAD:
+            return []
+        able = (key for key, grant in self.grants.items() if not grant.urgent)
+        return [
+            self._say("recall", key, now_s, reason=f"surge: load {carried:.2f}") for key in able
+        ]
 
     def _objection(self, key: str, request: Handoff, now_s: float) -> str | None:
         if request.guest not in self._shares:

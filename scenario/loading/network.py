@@ -156,5 +156,6 @@ def _network(
         neighbours=neighbours,
         find_clusters=partial(dict, stated) if stated else find,
         profile=settings.profile,
+        guest_cost=keys.guest_cost,
         control=settings.control.model_copy(update={"clock_error_s": timing.clock_error_s}),
     )

@@ -25,6 +25,10 @@ _TEMPLATE: dict[str, tuple[str, dict[str, tuple[Any, str]]]] = {
         {
             "file": (None, ""),
             "range_m": (350, "A site can serve the users of any site this close."),
+            "guest_cost": (
+                1.0,
+                "The radio capacity that users take at a neighbour, against at home.",
+            ),
             "clusters": (4, "Left out, there is one for every six sites."),
             "pv_kwp": (1.0, "The size of each site's panel."),
         },

@@ -8,7 +8,9 @@ import pytest
 from helpers.estimating import estimate
 from support import network_of, row_of_sites, scenario_of
 
+import enaam
 from enaam.controller.estimate import Estimate, Heard
+from enaam.controller.savings import in_words
 from enaam.lab.simulate import simulate
 from enaam.lab.totals import change_of
 from enaam.lab.trial import Trial
@@ -29,6 +31,18 @@ def estimated(policy, mode, lives, **options):
     trial = Trial(SCENARIO, policy, forecaster="last")
     estimators, _ = estimate(trial, mode, [("c1", *life) for life in lives], **options)
     return [each.progress for each in estimators]
+
+
+class AllVmsOnFirstHost(enaam.Policy):
+    """Only the radio can then drop work."""
+
+    forecaster = "last"
+
+    def handoffs(self, now):
+        return {"s1": "s0"}
+
+    def vms(self, now, hosts):
+        return dict.fromkeys(self.cluster.members, enaam.Vms.parse("27@8"))
 
 
 def with_price_file(scenario, lowest):
@@ -104,9 +118,15 @@ def test_the_estimate_is_close_to_what_both_policies_really_use(truth, mode):
     assert truth[0]["consumed_kwh"] < 0.9 * truth[1]["consumed_kwh"]
     for ours, real in zip((report.totals, report.baseline), truth, strict=True):
         # It leaves out the first step, which at night is worth 0.11 kWh, or 0.017 EUR.
-        for name, step in (("consumed_kwh", 0.11), ("grid_kwh", 0.11), ("cost", 0.017)):
-            assert 0 <= real[name] - getattr(ours, name) <= 2 * step
+        assert 0 <= real["consumed_kwh"] - ours.consumed_kwh <= 2 * 0.11
         assert ours.edge_served == pytest.approx(real["edge_served"], abs=0.001)
+    # Live, the baseline's batteries also follow an estimated split of each host's load.
+    sides = list(zip((report.totals, report.baseline), truth, strict=True))
+    for ours, real in sides if mode == "shadow" else sides[:1]:
+        for name, step in (("grid_kwh", 0.11), ("cost", 0.017)):
+            assert 0 <= real[name] - getattr(ours, name) <= 2 * step
+    saving = -change_of(*truth, "cost")[1]
+    assert 1 - report.totals.cost / report.baseline.cost == pytest.approx(saving, abs=0.01)
 
 
 def test_always_on_saves_nothing():
@@ -122,6 +142,16 @@ def test_the_count_outlives_a_restart_and_reaches_a_late_standby(truth):
     assert restarted.steps == standby.steps == STEPS - 1
     assert restarted.totals.consumed_kwh == pytest.approx(truth[0]["consumed_kwh"], abs=0.11)
     assert standby.totals.cost == pytest.approx(restarted.totals.cost, rel=1e-3)
+
+
+def test_the_estimate_never_says_all_was_served_after_a_host_was_full():
+    load = np.full((STEPS, 4), 0.1)
+    load[40, 1] = 1.0
+    trial = Trial(scenario_of(NETWORK, load, STEPS), AllVmsOnFirstHost)
+    (estimator,), ledger = estimate(trial, "live")
+    assert ledger["totals"]["edge_served"] < 1
+    assert estimator.progress.totals.edge_served < 1
+    assert "served 100.00% against" not in in_words([estimator])
 
 
 @pytest.mark.parametrize("trouble", [{"mode": "held"}, {"fault": "hung"}])

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-from dataclasses import replace
 
 from support import START_S, network_of, row_of_sites, scenario_of
 
@@ -51,7 +50,7 @@ def play(*faults, policy=Pair, load=0.1, steps=18, sites=None, standby=False, cu
         await asyncio.gather(harness.play(harness.note_step), prompt())
 
     run_virtual(main())
-    violations, _ = judge(harness.record, Harness(replace(trial, faults=())).run)
+    violations, _ = judge(harness.record)
     assert not violations, "\n".join(map(str, violations))
     return harness
 

@@ -32,8 +32,8 @@ def test_users_whose_host_is_asleep_or_out_of_range_are_recorded_as_uncovered():
 
 def test_a_step_can_be_read_only_once_it_has_ended():
     plant, _ = plant_and_steps([[0.1], [0.2], [0.3]])
-    assert plant.read_radio("s0", START_S + 1199).offered == 0.1
-    assert plant.read_radio("s0", START_S + 1200).offered == 0.2
+    assert plant.read_radio("s0", START_S + 1199)[1].share == 0.1
+    assert plant.read_radio("s0", START_S + 1200)[1].share == 0.2
 
 
 def test_a_sped_up_clock_keeps_its_speed_but_lingers_on_the_round(monkeypatch):

@@ -29,6 +29,7 @@ VALUES = {
     "sites.file": ("sites.csv", "other.csv"),
     "sites.only": (["a"], ["b"]),
     "sites.range_m": (100, 300),
+    "sites.guest_cost": (1, 1.5),
     "sites.clusters": (1, 2),
     "sites.sigma_m": (30, 3000),
     "sites.cluster_seed": (0, 1),
@@ -131,6 +132,7 @@ def outcome(project, keys):
     return (
         (network.name, network.timezone, network.timing, network.profile, tariff.currency),
         (network.sites, network.neighbours, network.clusters, scenario.generated_traffic),
+        network.guest_cost,
         [array.tolist() for array in (run.load, run.solar_w, *rates)],
     )
 

@@ -1,7 +1,8 @@
 import pytest
 
 from enaam.protocols.messages import Totals
-from enaam.web.answer import amount, cards, change, headline, share
+from enaam.scenario.notices import share_text as share
+from enaam.web.answer import amount, cards, change, headline
 
 
 def totals(consumed_kwh, grid_kwh, cost, edge_served):

@@ -228,13 +228,14 @@ def comparison(compared, tmp_path):
 def test_a_comparison_shows_every_policy_with_its_share_served(page, comparison, compared):
     page.set_viewport_size({"width": 360, "height": 740})
     page.goto(comparison(lambda content: content["runs"][1].update(policy=MARKUP)).as_uri())
-    names = ["always-on", MARKUP, "enaam", "clairvoyant (yardstick)"]
+    names = ["always-on", "rules", MARKUP, "enaam", "clairvoyant (yardstick)"]
     expect(page.locator("#policies tbody th")).to_have_text(names)
     totals = summary_of(compared / "enaam")["totals"]
-    row = page.locator("#policies tbody tr").nth(2)
+    row = page.locator("#policies tbody tr").nth(3)
     expect(row).to_contain_text(f"{totals['consumed_kwh']:.2f}")
     expect(row).to_contain_text(f"{totals['edge_served']:.2%}")
-    expect(page.locator("#cost .scatterlayer .trace")).to_have_count(4)
+    expect(page.locator("#cost .scatterlayer .trace")).to_have_count(5)
+    expect(page.locator("main")).to_contain_text("Against rules, enaam cost")
     expect(page.locator("main")).to_contain_text("knows the whole run in advance")
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 

@@ -113,7 +113,7 @@ class WatchedNetwork:
         values: tuple[float | None, ...] = ()
         if isinstance(telemetry, BsTelemetry):
             forecast = site.forecast_for(telemetry.time, self.slot_s)
-            values = telemetry.offered, telemetry.carried, forecast
+            values = telemetry.offered, telemetry.carried, forecast, None
             # The guests follow from the other sites' hosts, and could take much room.
             telemetry = (
                 telemetry.model_copy(update={"guests": ()}) if telemetry.guests else telemetry
@@ -153,6 +153,7 @@ class WatchedNetwork:
             if each.host != (site.decision.host if site.decision else None):
                 text = f"to sleep, users to {self.name_of(each.host)}" if each.host else "to wake"
                 self.feed.decisions.appendleft(FeedEvent(plan.time, site_id, text, each.reason))
+            site.note_estimate(plan.time, each.load_estimate)
             forecast = each.load_forecast[:MAX_FORECAST_SLOTS]
             site.decide(
                 Decision(plan.time, each.host, each.vms, each.floor_wh, forecast, each.reason)

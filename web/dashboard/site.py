@@ -67,6 +67,10 @@ class Stream(Generic[T]):
         self._times_s.append(telemetry.time)
         self._values.extend([math.nan if value is None else value for value in values])
 
+    def set_last(self, value: float) -> None:
+        """Replace the last of the latest step's values, with one that arrived after the others."""
+        self._values[-1] = value
+
     def forget(self) -> None:
         """Drop all telemetry and readings."""
         self.latest, self.late, self.heard_s = None, None, -math.inf
@@ -119,6 +123,12 @@ class WatchedSite:
         if decision is None or (self.decision and self.decision.time_s != decision.time_s):
             self._earlier = self.decision if decision else None
         self.decision = decision
+
+    def note_estimate(self, time_s: float, load: float | None) -> None:
+        """Keep the controller's estimate of the site's own load, if that was not measured."""
+        latest = self.bs.latest
+        if load is not None and latest and latest.time == time_s and latest.offered is None:
+            self.bs.set_last(load)
 
     def forecast_for(self, end_s: float, slot_s: float) -> float | None:
         """The load forecast that was made before the step that ends at `end_s`."""

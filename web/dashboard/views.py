@@ -85,7 +85,7 @@ def site_detail(network: WatchedNetwork, site: WatchedSite, now_s: float) -> dic
             "reason": decision.reason,
         },
         "ahead": _ahead(network, site),
-        "bs": site.bs.history("offered", "carried", "forecast"),
+        "bs": site.bs.history("offered", "carried", "forecast", "estimate"),
         "energy": site.energy.history("battery_wh", "solar_w", "grid_w"),
         "hypervisor": site.hypervisor.history("vms"),
     }

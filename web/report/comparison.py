@@ -6,9 +6,11 @@ from typing import Any
 
 from pydantic import Field
 
+from enaam.controller.policies.registry import RULES
 from enaam.lab.ledger import SUMMARY, reading
-from enaam.lab.studies.compare import COMPARISON, FORMAT_VERSION
+from enaam.lab.studies.compare import COMPARISON, FORMAT_VERSION, against_rules
 from enaam.model.errors import InputError
+from enaam.scenario.notices import share_text
 from enaam.web import answer
 from enaam.web.report.run import (
     about,
@@ -67,14 +69,17 @@ class Comparison(StoredModel):
 
 def describe_comparison(folder: Path) -> dict[str, Any]:
     """The variables of the comparison's template, read from its folder."""
-    comparison = _load(folder / COMPARISON)
+    comparison, versus_rules = _load(folder / COMPARISON)
     baseline, currency, first = comparison.baseline, comparison.currency, comparison.runs[0]
     summary = load_summary(folder / first.folder)
     course = load_course(folder / first.folder, summary.step_s)
     with reading(folder / first.folder / SUMMARY):
         target = summary.service_target
     policies = [run for run in comparison.runs if run.folder != BASELINE]
-    best, why = _best(policies or [first], target)
+    policies.sort(key=lambda run: run.folder != RULES)
+    best, why = _best(
+        [run for run in policies if run.folder != RULES] or policies or [first], target
+    )
     entries = [*policies, *_yardstick_entry(comparison.yardstick)]
     names = [BASELINE, *(entry.policy for entry in entries)]
     columns = [baseline, *(entry.totals for entry in entries)]
@@ -96,7 +101,7 @@ def describe_comparison(folder: Path) -> dict[str, Any]:
         "names": names,
         "rows": [answer.cards(totals, baseline, currency, target) for totals in columns],
         "best": 1 + entries.index(best) if best in entries else 0,
-        "remarks": _remarks(comparison.yardstick, currency),
+        "remarks": versus_rules + _remarks(comparison.yardstick, currency),
         "figures": figure_rows(columns, currency),
         "axis": axis_note(course, summary.step_s),
         "notices": summary.notices,
@@ -105,11 +110,12 @@ def describe_comparison(folder: Path) -> dict[str, Any]:
     }
 
 
-def _load(path: Path) -> Comparison:
+def _load(path: Path) -> tuple[Comparison, list[str]]:
+    """The comparison, and its sentences on each policy against `rules`."""
     with reading(path):
         raw = json.loads(path.read_bytes())
         if (version := raw["format_version"]) == FORMAT_VERSION:
-            return Comparison.model_validate(raw)
+            return Comparison.model_validate(raw), against_rules(raw)
     raise InputError(f"{path} has format version {version}. Upgrade enaam to read it.")
 
 
@@ -118,14 +124,14 @@ def _best(policies: list[ComparedRun], target: float) -> tuple[ComparedRun, str]
 
     The cheapest of all could win by dropping work.
     """
-    goal = f"the service target of {answer.share(target)}"
+    goal = f"the service target of {share_text(target)}"
     if len(policies) == 1:
         return policies[0], ""
     if enough := [each for each in policies if each.totals.edge_served >= target]:
         best = min(enough, key=lambda each: each.totals.cost)
-        return best, f"Leaving always-on aside, it is the cheapest policy that met {goal}."
+        return best, f"Leaving the baselines aside, it is the cheapest policy that met {goal}."
     best = max(policies, key=lambda each: each.totals.edge_served)
-    return best, f"Leaving always-on aside, no policy met {goal}. This one came closest."
+    return best, f"Leaving the baselines aside, no policy met {goal}. This one came closest."
 
 
 def _yardstick_entry(yardstick: Yardstick | None) -> list[ComparedRun]:
@@ -145,7 +151,7 @@ def _remarks(yardstick: Yardstick | None, currency: str) -> list[str]:
     if yardstick and (bound := yardstick.bound):
         found.append(
             f"Proven bound: no plan that covers every site and serves "
-            f"{answer.share(bound.edge_served)} costs under {bound.cost:,.2f} {currency}."
+            f"{share_text(bound.edge_served)} costs under {bound.cost:,.2f} {currency}."
         )
     return found
 

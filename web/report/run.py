@@ -10,8 +10,8 @@ import numpy as np
 
 from enaam.lab.faults.file import Fault
 from enaam.lab.ledger import SUMMARY, reading
-from enaam.lab.totals import late_warning
-from enaam.scenario.notices import count
+from enaam.lab.totals import late_warning, target_warning
+from enaam.scenario.notices import count, share_text
 from enaam.scenario.series import Array
 from enaam.web import answer
 from enaam.web.report.run_files import (
@@ -41,8 +41,8 @@ FIGURES: dict[str, tuple[str, Callable[[float], str]]] = {
     "grid_kwh": ("Grid energy, kWh", answer.amount),
     "cost": ("Cost, {currency}", answer.amount),
     "carbon_kg": ("Carbon, kg", answer.amount),
-    "edge_served": ("Edge work served", answer.share),
-    "radio_served": ("Traffic carried", answer.share),
+    "edge_served": ("Edge work served", share_text),
+    "radio_served": ("Traffic carried", share_text),
     "asleep_share": ("Time asleep", "{:.1%}".format),
     "switches_per_site_day": ("Radio switches per site and day", "{:.1f}".format),
     "down_site_steps": ("Site-steps with the radio down", "{:,.0f}".format),
@@ -79,11 +79,13 @@ def describe_run(folder: Path) -> dict[str, Any]:
     ours = ours.model_copy(update={"down_site_steps": down, "uncovered_site_steps": uncovered})
     with reading(folder / SUMMARY):
         target = summary.service_target
+    warnings = _warnings(summary, course) + outage_warnings(summary.policy, ours, baseline)
+    missed = target_warning(summary.policy, target, ours.edge_served, baseline.edge_served)
     return page | {
         "headline": answer.headline(summary.policy, ours, baseline, summary.currency),
         "about": about(summary, course.start, course.steps),
         "cards": answer.cards(ours, baseline, summary.currency, target),
-        "warnings": _warnings(summary, course) + outage_warnings(summary.policy, ours, baseline),
+        "warnings": warnings + ([missed] if missed else []),
         "figures": figure_rows([baseline, ours], summary.currency),
         "faults": [_fault_row(fault, course.start) for fault in summary.faults[:MAX_FAULTS]],
         "axis": axis_note(course, summary.step_s),

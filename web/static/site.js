@@ -64,6 +64,7 @@ function drawSite(site, network) {
   drawChart($("load"), "Load", [
     line(site.bs, "carried", "carried", "grey", { dash: "dot", fill: "tozeroy", width: 0.7 }),
     line(site.bs, "offered", "own", "green"),
+    line(site.bs, "estimate", "own, estimated", "green", { dash: "dot" }),
     forecast,
   ], options);
   drawChart($("vms"), "Running VMs", [line(site.hypervisor, "vms", "VMs", "blue", { shape: "vh", fill: "tozeroy" })], options);

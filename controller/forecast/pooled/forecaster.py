@@ -39,6 +39,7 @@ _LEARN_EVERY_S = 6 * HOUR_S
 _FADES_S = DAY_S  # time constant of a residual, beyond the last lead that has a regression
 _DRIFTS_S = 28 * DAY_S  # time constant of a silent site's error scale, which tends to double
 _MAX_ERROR = 5.0  # in units of the noise; a larger one counts as no more than this
+_LEAST_CERTAINTY = 0.01
 _NEVER = -(2**40)
 
 
@@ -78,6 +79,7 @@ class _Outcomes(NamedTuple):
     noise: Array
     learnt: Flags
     sizes: Array
+    certainty: Array
 
 
 class Pooled(Forecaster):
@@ -131,10 +133,14 @@ class Pooled(Forecaster):
         self._learn()
 
     def observe(self, time_s: float, values: Array) -> None:
+        self.observe_estimates(time_s, values, np.ones(len(values)))
+
+    def observe_estimates(self, time_s: float, values: Array, certainty: Array) -> None:
+        """Follow estimates as if measured, but scale their errors up to those of measurements."""
         step = self.task.timing.step_index(time_s)
         # A step up to a slot in the past is a repeat. An older one means the clock was corrected.
         if not 0 < self._next - step <= self.task.timing.steps_per_slot:
-            self._update(step, clean(values)[None])
+            self._update(step, clean(values)[None], np.maximum(certainty, _LEAST_CERTAINTY))
 
     def predict(self, time_s: float, steps: int) -> Array:
         outlook = self._cached_outlook(time_s, steps)
@@ -206,7 +212,7 @@ class Pooled(Forecaster):
             self._window = None
         return days
 
-    def _update(self, first: int, values: Array) -> None:
+    def _update(self, first: int, values: Array, certainty: Array | float = 1.0) -> None:
         """Take in steps of one day: update the profile and the state, and queue the outcomes."""
         if first != self._next:
             self._skip(abs(first - self._next))
@@ -217,7 +223,7 @@ class Pooled(Forecaster):
         states = np.empty((len(values) + 1, *self._state.shape))
         states[0], states[1:, :, :-1] = self._state, self._model.inputs(residuals, reliability)
         errors = residuals - self._model.expected(states[:-1, :, :-1], 0)
-        sizes = np.minimum(np.abs(errors) / window.noise, _MAX_ERROR)
+        sizes = np.minimum(np.abs(errors) / np.sqrt(certainty) / window.noise, _MAX_ERROR)
         states[1:, :, -1] = self._volatility.advance(sizes - 1, reliability).mean(axis=0)
         self._state, self._next, self._outlook = states[-1].copy(), first + len(values), None
         steps = np.arange(first, self._next)[:, None]
@@ -228,7 +234,16 @@ class Pooled(Forecaster):
         states[1:, :, -1][np.isnan(values)] = np.nan
         learnt = window.learnt.copy()
         self._queue(
-            states[1:], _Outcomes(days, residuals, reliability, window.noise.copy(), learnt, sizes)
+            states[1:],
+            _Outcomes(
+                days,
+                residuals,
+                reliability,
+                window.noise.copy(),
+                learnt,
+                sizes,
+                np.broadcast_to(certainty, values.shape),
+            ),
         )
 
     def _skip(self, steps: int) -> None:
@@ -239,7 +254,10 @@ class Pooled(Forecaster):
             states = np.full((min(steps, self._leads[-1]), *self._state.shape), np.nan)
             zeros = np.zeros(states.shape[:2])
             self._queue(
-                states, _Outcomes(np.zeros(len(zeros)), zeros, zeros, zeros + 1, zeros > 0, zeros)
+                states,
+                _Outcomes(
+                    np.zeros(len(zeros)), zeros, zeros, zeros + 1, zeros > 0, zeros, zeros + 1
+                ),
             )
 
     def _open_day(self, days: Array) -> None:
@@ -277,11 +295,11 @@ class Pooled(Forecaster):
         # From here on, arrays have shape (leads, steps, sites).
         sources = reach + rows - self._leads[:, None]
         states = origins.astype(np.float64)[sources]
-        reliability = seen.reliability * ~silent[sources]
+        reliability = seen.reliability * seen.certainty * ~silent[sources]
         inputs = states[..., :-1]
         expected = np.stack([self._model.expected(x, lead) for lead, x in enumerate(inputs)])
         scale = seen.noise * self._widening(states[..., -1], self._leads[:, None, None])
-        errors = (seen.residuals - expected) / scale
+        errors = (seen.residuals - expected) / scale / np.sqrt(seen.certainty)
         deviation = np.maximum(self._quantiles.deviation, 1)[:, None, None]
         # Huber's weights: a burst pulls the regression no harder than a large ordinary error.
         huber = 1 / np.maximum(np.abs(errors) / (3 * deviation), 1.0)

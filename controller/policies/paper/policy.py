@@ -25,7 +25,7 @@ class _PaperPolicy(Policy):
 
     def _saving(self, now: Situation, hosts: Hosts, site: str) -> list[bool]:
         """For each slot, whether a lone site is under the low load or battery threshold."""
-        load = now.slot_load[:, self.cluster.column[site]].tolist()
+        load = now.planned_load[:, self.cluster.column[site]].tolist()
         if self.network.profile != "paper" or site in hosts or site in hosts.values():
             return [False] * len(load)
         hardware, stored_wh = self.network.sites[site], now.sites[site].battery_wh
@@ -35,18 +35,22 @@ class _PaperPolicy(Policy):
 
     def _packing(self, now: Situation) -> tuple[Packing, list[str]]:
         """Everybody awake at the forecast load, and the sites that may sleep."""
-        sites, members = self.network.sites, self.cluster.members
+        members = self.cluster.members
         packing = Packing(
-            dict(zip(members, now.slot_load[0].tolist(), strict=False)),
+            dict(zip(members, now.planned_load[0].tolist(), strict=False)),
             {site: now.candidates(site) for site in members},
-            lambda host, guest: sites[host].share_of(sites[guest]),
+            self.network.radio_share,
         )
         return packing, [site for site in members if now.may_sleep(site)]
 
     def _explain_awake(self, now: Situation, packing: Packing) -> None:
         for site, carried in packing.carried.items():
             if site not in packing.hosts:
-                why = "hosting" if site in packing.hosts.values() else "no neighbour has room"
+                why = "no awake neighbour in its cluster has room"
+                if site in packing.hosts.values():
+                    why = "hosting"
+                elif not now.may_sleep(site):
+                    why = "it may not sleep"
                 now.explain(site, f"{why}; forecast load {carried:.2f}")
 
 
@@ -61,7 +65,7 @@ class Enaam(_PaperPolicy):
         return packing.hosts
 
     def vms(self, now: Situation, hosts: Hosts) -> Mapping[str, Vms]:
-        pooled = now.pooled(now.slot_load, hosts)
+        pooled = now.pooled(now.planned_load, hosts)
         slot_h = self.network.timing.slot_h
         chosen = {}
         for column, site in enumerate(self.cluster.members):

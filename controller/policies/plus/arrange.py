@@ -16,19 +16,28 @@ PRICINGS_PER_SITE = 600
 MAX_PASSES = 4
 # No guest is added beyond this share of a radio: the host would refuse it, or soon send it back.
 FULL = 0.95
-QUIET = 0.5
 HANDOVER_SHARE = 0.1
 """The price of moving a sleeping site's users to another host, as a share of a switch."""
 REPACKED_GUESTS = 8
+_LEAST_GAIN = 1e-6
 
 
 class Pool(NamedTuple):
-    """The load at an awake site: sums of means, of spreads and of their squares, and its cost."""
+    """The load at an awake site, as sums over the sites whose users it carries, and its cost.
+
+    `mean`, `spreads` and `squares` are of their traffic. `extra` is the radio capacity that guests
+    take beyond their traffic, and `most` the capacity of all these sites' own radios.
+    """
 
     mean: float
     spreads: float
     squares: float
+    extra: float
+    most: float
     cost: float
+
+
+_EMPTY = Pool(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
 class Move(NamedTuple):
@@ -61,8 +70,13 @@ class Arrangement:
     """
 
     def __init__(
-        self, costs: Sequence[HostCost], loads: Loads, spread: Callable[[float, float], float]
+        self,
+        costs: Sequence[HostCost],
+        loads: Loads,
+        spread: Callable[[float, float], float],
+        guest_cost: float = 1.0,
     ) -> None:
+        self._guest_extra = guest_cost - 1
         self._costs = costs
         self._means, self._spreads = loads
         self._spread = spread
@@ -74,7 +88,7 @@ class Arrangement:
         """Count `site` as awake, with the (mean, spread) of loads that cannot be moved."""
         pool = self._alone(site)
         for mean, spread in others:
-            pool = self._plus(site, pool, mean, spread)
+            pool = self._plus(site, pool, mean, spread, 1.0)
         self.pools[site] = pool
 
     def place(self, guest: int, host: int) -> None:
@@ -82,19 +96,32 @@ class Arrangement:
         self.hosts[guest] = host
         self.pools[host] = self._with(host, self.pools[host], guest)
 
-    def load(self, host: int) -> tuple[float, float]:
-        """The mean and spread of all that an awake site carries."""
+    def load(self, host: int) -> tuple[float, float, float]:
+        """The mean, spread and `extra` of all that an awake site carries."""
         pool = self.pools[host]
-        return pool.mean, self._spread(pool.spreads, pool.squares)
+        return pool.mean, self._spread(pool.spreads, pool.squares), pool.extra
 
     def share(self, host: int) -> float:
         """The mean load of an awake site, as a share of its radio."""
-        return self.pools[host].mean / self._costs[host].size
+        pool = self.pools[host]
+        return (pool.mean + pool.extra) / self._costs[host].size
 
     def best_host(self, guest: int, rules: Rules) -> int | None:
         """The cheapest host with room for an awake site, if that beats staying awake."""
         move = self._try(rules, [], sleep=guest)
         return move.hosts[guest] if move and move.gain > -rules.switch_w else None
+
+    def why_awake(self, site: int, rules: Rules) -> str:
+        """Why the search leaves awake a site that may sleep, has no guests and has neighbours."""
+        if not any(host in self.pools for host in rules.options[site]):
+            return "no neighbour is awake and free to host it now"
+        if (move := self._try(rules, [], sleep=site)) is None:
+            return f"no host has room for load {self.share(site):.2f}"
+        if move.gain <= -rules.switch_w:
+            return "sleep would cost more than it saves, in a host's energy or in missed work"
+        if move.gain <= _LEAST_GAIN:
+            return "sleep would save less than switch_wh"
+        return "the search ended before it came to this handoff"
 
     def improve(self, rules: Rules) -> None:
         """Make each site's best move in turn, until none gains or the limit of work is met."""
@@ -106,7 +133,7 @@ class Arrangement:
                     return
                 best = None
                 for move in self._moves(rules, site):
-                    if move and move.gain > (best.gain if best else 1e-6):
+                    if move and move.gain > (best.gain if best else _LEAST_GAIN):
                         best = move
                     if self.pricings >= limit:
                         break
@@ -115,21 +142,6 @@ class Arrangement:
                     moved = True
             if not moved:
                 return
-
-    def rest_one(self, rules: Rules, sites: Iterable[int], margin: float) -> bool:
-        """Make the cheapest handoff that leaves its host `margin` spreads of room, gain or not."""
-        moves = []
-        for site in sites:
-            if site not in rules.stay_awake and (move := self._try(rules, [], sleep=site)):
-                host = move.hosts[site]
-                pool = self._with(host, self.pools[host], site)
-                high = pool.mean + margin * self._spread(pool.spreads, pool.squares)
-                roomy = max(high, pool.mean / QUIET) <= self._costs[host].capacity
-                if roomy and self._costs[site].sleep_saves_w > rules.switch_w:
-                    moves.append(move)
-        if moves:
-            self._make(max(moves, key=lambda move: move.gain))
-        return bool(moves)
 
     def _by_impact(self, rules: Rules) -> list[int]:
         """Sleepers first, and then awake sites by their network impact, the least first."""
@@ -202,7 +214,7 @@ class Arrangement:
         self, rules: Rules, guest: int, changed: dict[int, Pool | None]
     ) -> tuple[int, Pool, float] | None:
         """A host, its pool with the guest in it, and the fees for going there."""
-        mean, spread, old = self._means[guest], self._spreads[guest], self.hosts.get(guest)
+        mean, old = self._means[guest], self.hosts.get(guest)
         best, least = None, float("inf")
         for host in rules.options[guest]:
             pool = changed[host] if host in changed else self.pools.get(host)
@@ -211,10 +223,10 @@ class Arrangement:
             limit = FULL * self._costs[host].size
             if host == old:
                 # A guest may stay at a host that is too full already, unless others have come.
-                limit = max(limit, self.pools[host].mean + 1e-9)
-            if pool.mean + mean > limit:
+                limit = max(limit, self.pools[host].mean + self.pools[host].extra + 1e-9)
+            if pool.mean + pool.extra + mean * (1 + self._guest_extra) > limit:
                 continue
-            after, fee = self._plus(host, pool, mean, spread), rules.tolls[host]
+            after, fee = self._with(host, pool, guest), rules.tolls[host]
             if old is not None and host != old:
                 fee += HANDOVER_SHARE * rules.switch_w
             if (extra := after.cost - pool.cost + fee) < least:
@@ -238,16 +250,31 @@ class Arrangement:
         return [guest for guest, host in self.hosts.items() if host == site]
 
     def _alone(self, site: int) -> Pool:
-        return self._with(site, Pool(0.0, 0.0, 0.0, 0.0), site)
+        return self._plus(
+            site,
+            _EMPTY,
+            self._means[site],
+            self._spreads[site],
+            self._costs[site].size,
+            guest=False,
+        )
 
     def _with(self, host: int, pool: Pool, guest: int) -> Pool:
-        return self._plus(host, pool, self._means[guest], self._spreads[guest])
+        return self._plus(
+            host, pool, self._means[guest], self._spreads[guest], self._costs[guest].size
+        )
 
     def _without(self, host: int, pool: Pool, guest: int) -> Pool:
-        return self._plus(host, pool, -self._means[guest], -self._spreads[guest])
+        return self._plus(
+            host, pool, -self._means[guest], -self._spreads[guest], -self._costs[guest].size
+        )
 
-    def _plus(self, host: int, pool: Pool, mean: float, spread: float) -> Pool:
+    def _plus(
+        self, host: int, pool: Pool, mean: float, spread: float, size: float, guest: bool = True
+    ) -> Pool:
         self.pricings += 1
+        extra = pool.extra + guest * self._guest_extra * mean
         mean += pool.mean
         spreads, squares = pool.spreads + spread, pool.squares + spread * abs(spread)
-        return Pool(mean, spreads, squares, self._costs[host](mean, self._spread(spreads, squares)))
+        cost = self._costs[host](mean, self._spread(spreads, squares), extra, pool.most + size)
+        return Pool(mean, spreads, squares, extra, pool.most + size, cost)

@@ -12,6 +12,7 @@ from functools import lru_cache
 from itertools import pairwise, product
 from typing import NamedTuple
 
+from enaam.controller.loads import spreads_above
 from enaam.model.server import Server, Vms
 from enaam.model.site import Site
 
@@ -22,11 +23,6 @@ def missed(mean: float, spread: float, capacity: float) -> float:
     """The load expected beyond `capacity`."""
     room = capacity - mean
     return (math.sqrt(2 * spread * spread + room * room) - room) / 2
-
-
-def spreads_above(chance: float) -> float:
-    """How many spreads above its mean a load is with this chance."""
-    return (1 - 2 * chance) / math.sqrt(2 * chance * (1 - chance))
 
 
 class Menu(NamedTuple):
@@ -93,27 +89,43 @@ class HostCost:
         self._asleep_w = site.asleep_w(menu.vms[0])
         data_w = server.data_w_per_mb * server.work_mb(1.0) if server.present else 0.0
         self._load_w = (site.radio.full_w - site.radio.idle_w + data_w) / size
+        self._radio_w = (site.radio.full_w - site.radio.idle_w) / size
         self._vm_w = menu.w_per_load / size
         self.capacity = menu.capacities[-1] * size
         self.set_prices(1.0, 1.0)
 
     def set_prices(self, weight: float, penalty_w: float) -> None:
-        """Set the cost of a W here (`weight`), and that of a unit of missed load."""
+        """Set the cost of a W here (`weight`), and that of a unit of missed load.
+
+        `awake_w` is then the cost of being awake, and `spread_w` that of a unit of spread.
+        """
         self.weight, self._penalty_w = weight, penalty_w
         # Capacity pays up to where the chance of needing it is its cost over the penalty.
         chance = min(max(weight * self._vm_w / penalty_w, 1e-12), 0.5)
         self._margin = spreads_above(chance)
-        self._spread_w = weight * self._vm_w * self._margin + penalty_w * missed(0, 1, self._margin)
+        self.spread_w = weight * self._vm_w * self._margin + penalty_w * missed(0, 1, self._margin)
         self._mean_w = weight * (self._load_w + self._vm_w)
-        self._awake_w = weight * self.sleep_saves_w
+        self.awake_w = weight * self.sleep_saves_w
 
-    def __call__(self, mean: float, spread: float) -> float:
-        if mean + self._margin * spread <= self.capacity:
-            return self._awake_w + self._mean_w * mean + self._spread_w * spread
+    def __call__(
+        self, mean: float, spread: float, extra: float = 0.0, most: float = math.inf
+    ) -> float:
+        """The cost of a `Pool` with these figures."""
+        capacity, cost = self.capacity, self.awake_w
+        if extra > 1e-9:
+            capacity = min(capacity, self._radio_capacity(mean, extra))
+            cost += self.weight * self._radio_w * extra
+        # Load beyond what the sites' own radios could carry is no work, so it cannot be missed.
+        cost -= self._penalty_w * missed(mean, spread, most)
+        if mean + self._margin * spread <= capacity:
+            return cost + self._mean_w * mean + self.spread_w * spread
         # Missed load is charged the radio's power too, or dropping it would look like a saving.
-        power_w = self._load_w * mean + self._vm_w * self.capacity
-        lost_w = self._penalty_w * missed(mean, spread, self.capacity)
-        return self._awake_w + self.weight * power_w + lost_w
+        power_w = self._load_w * mean + self._vm_w * capacity
+        return cost + self.weight * power_w + self._penalty_w * missed(mean, spread, capacity)
+
+    def _radio_capacity(self, mean: float, extra: float) -> float:
+        """The traffic that fills the radio, if guests keep their part of it."""
+        return self.size * mean / (mean + extra) if extra > 1e-9 else self.size
 
     def power_w(self, load: float | None) -> float:
         """About what the site draws at a load, or asleep."""
@@ -127,16 +139,19 @@ class HostCost:
         """The VMs of a site that sleeps."""
         return self._menu.vms[0]
 
-    def best_vms(self, mean: float, spread: float, running: int, step_h: float) -> Vms:
+    def best_vms(
+        self, mean: float, spread: float, extra: float, running: int, step_h: float
+    ) -> Vms:
         """The VMs with the least cost of power, switching and missed work, for one step."""
         menu, switch_w = self._menu, self._server.vm_switch_wh / step_h
+        most = self._radio_capacity(mean, extra)
 
         def cost(index: int) -> float:
             # A change now often saves the same change later, so it counts half.
             power_w = menu.powers_w[index] + switch_w * abs(menu.counts[index] - running) / 2
-            lost = missed(mean, spread, menu.capacities[index] * self.size)
+            lost = missed(mean, spread, min(menu.capacities[index] * self.size, most))
             return self.weight * power_w + self._penalty_w * lost
 
-        ideal = bisect_left(menu.capacities, (mean + self._margin * spread) / self.size)
+        ideal = bisect_left(menu.capacities, min(mean + self._margin * spread, most) / self.size)
         near = range(max(ideal - _VM_CHOICES, 0), min(ideal + _VM_CHOICES, len(menu.vms)))
         return menu.vms[min(near, key=cost)]

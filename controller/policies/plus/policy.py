@@ -1,6 +1,7 @@
 """The policy itself: its stages in order, and what happens when one fails."""
 
 import logging
+import math
 from collections.abc import Callable, Mapping
 from statistics import fmean
 from typing import TypeVar
@@ -15,7 +16,7 @@ from enaam.controller.policies.plus.radios import Radios
 from enaam.controller.policies.plus.service import Service
 from enaam.controller.situation import Cluster, Hosts, Situation
 from enaam.model.server import Vms
-from enaam.scenario.series import Array
+from enaam.scenario.series import DAY_S, Array
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -48,9 +49,9 @@ class EnaamPlus(Policy):
         self._energy = Energy(cluster)
         self._radios = Radios(cluster, self._costs, self._demand)
         self._time_s: float | None = None
-        self._placed: dict[str, str] = {}
         self._failed: set[str] = set()
         self._logged: set[str] = set()
+        self._warned_s = -math.inf
 
     def handoffs(self, now: Situation) -> Hosts:
         self._begin(now)
@@ -64,8 +65,6 @@ class EnaamPlus(Policy):
 
     def vms(self, now: Situation, hosts: Hosts) -> Mapping[str, Vms]:
         self._begin(now)
-        # The last call of a step has the handoffs as they turned out.
-        self._placed = {**now.visitors(), **hosts}
         vms: dict[str, Vms] = self._stage(now, "VM plan", lambda: self._size(now, hosts), {})
         self._explain_failures(now)
         return vms
@@ -92,8 +91,11 @@ class EnaamPlus(Policy):
             cost.set_prices(weight, self._service.penalty_w)
 
     def _learn(self, now: Situation) -> None:
-        self._service.update(now, self._placed)
         self._demand.update(now)
+        self._service.update(now, self._demand.step)
+        if (shortfall := self._service.shortfall) and abs(now.time_s - self._warned_s) >= DAY_S:
+            self._warned_s = now.time_s
+            log.warning("%s: %s", self.cluster.id, shortfall)
 
     def _stage(self, now: Situation, name: str, work: Callable[[], T], fallback: T) -> T:
         """A stage that fails is left out for this step. So are those that need a lost forecast."""
@@ -111,9 +113,9 @@ class EnaamPlus(Policy):
             return fallback
 
     def _explain_failures(self, now: Situation) -> None:
-        """Put each failure at the front of every member's reason, once."""
-        for name in sorted(self._failed):
-            note = f"the {name} failed, so {_FALLBACKS[name]}"
+        """Put each failure, and a target out of reach, before every member's reason, once."""
+        notes = [f"the {name} failed, so {_FALLBACKS[name]}" for name in sorted(self._failed)]
+        for note in filter(None, [self._service.shortfall, *notes]):
             for site in self.cluster.members:
                 if note not in (reason := now.reasons.get(site, "")):
                     now.explain(site, f"{note}; {reason}" if reason else note)

@@ -4,8 +4,9 @@ import math
 
 from enaam.controller.policies.plus.arrange import Arrangement, Rules
 from enaam.controller.policies.plus.border import Border
-from enaam.controller.policies.plus.costs import HostCost, spreads_above
+from enaam.controller.policies.plus.costs import HostCost
 from enaam.controller.policies.plus.demand import Demand, Loads
+from enaam.controller.policies.plus.measuring import Measuring
 from enaam.controller.situation import Cluster, Hosts, Situation
 from enaam.model.topology import distance_m
 
@@ -26,9 +27,11 @@ class Radios:
         self._border = Border(cluster)
         horizon_h = network.control.horizon_slots * network.timing.slot_h
         self._switch_w = network.control.switch_wh / horizon_h
+        self._dwell_s = 60 * network.control.dwell_minutes - 1
         self._woken_s = [-math.inf] * members
         self._slept_s = [-math.inf] * members
         self._troubled: set[str] = set()
+        self._measuring = Measuring(cluster, costs)
 
     def choose(self, now: Situation) -> Hosts:
         """The handoffs for this step, with a reason for each member."""
@@ -36,17 +39,17 @@ class Radios:
         for site, _ in now.refused:  # Its host has just sent it back.
             self._woken_s[cluster.column[site]] = now.time_s
         self._forgive(now)
-        found = self._found(now)
-        arrangement = self.arrange(now, found, self._demand.ahead)
-        rules = self._rules(now, found)
+        found = now.handoffs_in_force()
+        self._measuring.update(now, found, self._demand.ahead.means)
+        kept = {guest: host for guest, host in found.items() if guest not in self._measuring.sites}
+        arrangement = self.arrange(now, kept, self._demand.ahead)
+        rules = self._rules(now, kept)
         arrangement.improve(rules)
-        if not arrangement.hosts and not now.visitors():
-            self._rest_one(arrangement, rules, found)
         hosts = {known[guest]: known[host] for guest, host in sorted(arrangement.hosts.items())}
         for index, site in enumerate(cluster.members):
             if (site in hosts) != (site in found):
                 (self._slept_s if site in hosts else self._woken_s)[index] = now.time_s
-        self._explain(now, arrangement, rules, found)
+        self._explain(now, arrangement, rules)
         return hosts
 
     def next_host(self, now: Situation, hosts: Hosts, guest: str) -> str | None:
@@ -61,7 +64,9 @@ class Radios:
     def arrange(self, now: Situation, hosts: Hosts, loads: Loads) -> Arrangement:
         """The load at each awake site, with the members placed as in `hosts`."""
         cluster, members = self._cluster, len(self._cluster.members)
-        arrangement = Arrangement(self._costs, loads, self._demand.pooled_spread)
+        arrangement = Arrangement(
+            self._costs, loads, self._demand.pooled_spread, cluster.network.guest_cost
+        )
         wanted = set(hosts.values())
         for index, site in enumerate(cluster.known):
             view = now.sites[site]
@@ -71,17 +76,6 @@ class Radios:
             arrangement.place(cluster.column[guest], cluster.column[host])
         return arrangement
 
-    def _rest_one(self, arrangement: Arrangement, rules: Rules, found: Hosts) -> None:
-        """A quiet cluster always has a sleeper (S6).
-
-        Otherwise the price of a switch, or of work that was missed in a fault, could keep it awake
-        long after. The site that is asleep already goes first, so that this adds no switches.
-        """
-        cluster = self._cluster
-        margin = spreads_above(2 * (1 - cluster.network.control.service_target))
-        if not arrangement.rest_one(rules, [cluster.column[site] for site in found], margin):
-            arrangement.rest_one(rules, range(len(cluster.members)), margin)
-
     def _strangers(self, now: Situation, host: int, loads: Loads) -> list[tuple[float, float]]:
         """The loads of a site's guests from other clusters."""
         column, members = self._cluster.column, len(self._cluster.members)
@@ -89,31 +83,14 @@ class Radios:
         guests = sorted(column.get(guest, -1) for guest in view.guests)
         others = [(loads.means[g], loads.spreads[g]) for g in guests if g >= members]
         if guests[0] < 0:
-            # This controller does not hear every guest. They make up the rest of what was carried.
+            # This controller does not hear every guest.
             size = self._costs[host].size
-            carried = size if view.carried is None else view.carried * size
-            rest = carried - sum(self._offered(now, g, loads) for g in (host, *guests) if g >= 0)
-            rest = max(rest, 0.05 * size)
+            rest = size if view.carried is None else max(now.estimate.unheard[host], 0.05) * size
             others.append((rest, _UNSEEN_SPREAD * rest))
         return others
 
-    def _offered(self, now: Situation, index: int, loads: Loads) -> float:
-        offered = now.sites[self._cluster.known[index]].offered
-        return loads.means[index] if offered is None else offered * self._costs[index].size
-
-    def _found(self, now: Situation) -> dict[str, str]:
-        """The handoffs in force that may go on. They are read anew, so a restart loses nothing."""
-        found = {
-            site: host
-            for site in self._cluster.members
-            if (host := now.sites[site].host)
-            and now.may_sleep(site)
-            and host in now.candidates(site)
-        }
-        return {site: host for site, host in found.items() if host not in found}
-
     def _forgive(self, now: Situation) -> None:
-        """The end of a fault ends every dwell, so that sites are soon asleep again (S6)."""
+        """The end of a fault ends every dwell, so that sites are soon asleep again."""
         troubled = {site for site, view in now.sites.items() if view.trouble or view.failing}
         if self._troubled - troubled:
             self._woken_s = [-math.inf] * len(self._woken_s)
@@ -124,23 +101,21 @@ class Radios:
         open_to_us, promised = self._border.turn(now.time_s)
         tolls = self._border.tolls(now, [cost.weight for cost in self._costs])
         rules = Rules(self._options(now, hosts, open_to_us), tolls, self._switch_w)
-        promised &= set(hosts.values())
-        dwell_s = 60 * cluster.network.control.dwell_minutes - 1
+        kept_awake = (promised & set(hosts.values())) | self._measuring.sites.keys()
         for index, site in enumerate(cluster.members):
-            just_woken = 0 <= now.time_s - self._woken_s[index] < dwell_s
             if now.sites[site].failing and now.may_sleep(site):
                 rules.must_leave.add(index)
                 rules.stay_asleep.add(index)
-            elif just_woken or site in promised or not now.may_sleep(site):
+            elif self._just_woken(now, index) or site in kept_awake or not now.may_sleep(site):
                 rules.stay_awake.add(index)
-            elif 0 <= now.time_s - self._slept_s[index] < dwell_s:
+            elif 0 <= now.time_s - self._slept_s[index] < self._dwell_s:
                 rules.stay_asleep.add(index)
         return rules
 
     def _options(self, now: Situation, hosts: Hosts, open_to_us: set[str]) -> list[list[int]]:
         """For each member, the hosts that it may ask now and the one that it has."""
         cluster, known = self._cluster, self._cluster.known
-        fit = open_to_us.union(cluster.members) - self._troubled
+        fit = open_to_us.union(cluster.members) - self._troubled - self._measuring.sites.keys()
         options = []
         for site, nearest in zip(cluster.members, self._nearest, strict=True):
             mine = [h for h in nearest if known[h] in fit and (site, known[h]) not in now.refused]
@@ -156,7 +131,7 @@ class Radios:
             hosts.sort(key=lambda host: distance_m(network.sites[host], network.sites[site]))
         return [column[host] for host in hosts[:MAX_OPTIONS]]
 
-    def _explain(self, now: Situation, result: Arrangement, rules: Rules, found: Hosts) -> None:
+    def _explain(self, now: Situation, result: Arrangement, rules: Rules) -> None:
         cluster, hosting = self._cluster, set(result.hosts.values())
         for index, site in enumerate(cluster.members):
             energy = f"its energy costs {self._costs[index].weight:.0%} of the usual"
@@ -167,14 +142,26 @@ class Radios:
                     why = f"losing its radio or its power, so it {why}"
             elif cluster.network.sites[site].never_sleeps:
                 why = "awake: set never to sleep"
-            elif site in found:
-                why = f"woken: {found[site]} was too full or its energy dearer"
             elif index in hosting or now.sites[site].guests.difference(cluster.members):
                 why = f"hosts at load {result.share(index):.2f}"
-            elif index in rules.stay_awake:
-                why = "awake: woken less than the minimum dwell ago"
-            elif not self._nearest[index]:
-                why = "awake: no host is in range"
             else:
-                why = f"awake: no host has room for load {result.share(index):.2f} at less cost"
+                why = f"{'woken' if now.sites[site].host else 'awake'}: "
+                why += self._why_awake(now, result, rules, index)
             now.explain(site, f"{why}; {energy}")
+
+    def _why_awake(self, now: Situation, result: Arrangement, rules: Rules, index: int) -> str:
+        site = self._cluster.members[index]
+        if site in self._measuring.sites:
+            return f"its own load is being measured, since {self._measuring.sites[site]}"
+        if not self._nearest[index]:
+            return "no host is in range"
+        if index not in rules.stay_awake:
+            return result.why_awake(index, rules)
+        if any(guest == site for guest, _ in now.refused):
+            return "its host sent it back"
+        if self._just_woken(now, index):
+            return "woken less than dwell_minutes ago"
+        return "it stays free to host for a neighbouring cluster in this step"
+
+    def _just_woken(self, now: Situation, index: int) -> bool:
+        return 0 <= now.time_s - self._woken_s[index] < self._dwell_s

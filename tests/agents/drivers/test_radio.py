@@ -17,8 +17,8 @@ from enaam.agents.drivers.base import running
 from enaam.agents.live.deadline import Deadline
 from enaam.agents.live.locks import exclusive
 from enaam.agents.live.modes import GuardedRadio, ShadowRadio
-from enaam.agents.live.radio import RealRadio
 from enaam.agents.live.watchdog import Watch, run_watchdog
+from enaam.agents.radio import MeteredRadio
 from enaam.broker.client.access import BrokerAccess
 from enaam.broker.client.mqtt import MqttBus
 from enaam.runtime.clock import Clock
@@ -176,18 +176,19 @@ def guarded(folder, clock=None, **options):
 async def test_own_load_is_unknown_for_any_period_with_sleep_or_real_guests(tmp_path):
     Radio(tmp_path, "s0")
     clock = Clock()
-    radio = RealRadio(guarded(tmp_path, clock, wake_timer=True)[0], files(tmp_path, clock), {"g"})
+    switch, counter = guarded(tmp_path, clock, wake_timer=True)[0], files(tmp_path, clock)
+    radio = MeteredRadio("s0", switch, counter, counter.setting.network.timing, clock, {"s0", "g"})
 
     async def next_step(percent, late_s=0, **guests):
+        radio.note_guests(guests)
         clock.start_s += 600
-        radio.guests = lambda: guests
         (tmp_path / f"{clock.start_s}.xml").write_text(pm_text(clock.now() - late_s, {1: percent}))
         return await radio.read()
 
     assert await next_step(25) == RadioReading("awake", 0.25, 0.25)
     assert await next_step(25, in_shadow=0.5) == RadioReading("awake", 0.25, 0.75)
     assert await next_step(50, g=0.25) == RadioReading("awake", None, 0.5)
-    assert await next_step(50, late_s=500) == RadioReading("awake", None, 0.5)
+    assert await next_step(50, late_s=500) == RadioReading("awake", None, 0.5, mixed=True)
     await radio.sleep("g", clock.now() + 1200)
     assert await next_step(0) == RadioReading("asleep", None, 0)
     await radio.wake()

@@ -45,11 +45,11 @@ def test_random_faults_break_no_promise(policy, seeds):
     exercised = sum((outcome.exercised for outcome in outcomes), Counter())
     for occasion in ("sleeps", "changes of epoch", "bad commands", "steps in the safe state"):
         assert exercised[occasion] >= len(seeds)
-    assert exercised["recoveries"] >= len(seeds) / 2
+    assert exercised["handoffs after recovery"] >= len(seeds) / 2
 
 
-@pytest.mark.parametrize("seed", [129, 1475, 1519, 1870])
-def test_sites_sleep_again_where_the_default_policy_has_least_reason_to(seed):
+@pytest.mark.parametrize("seed", [129, 201, 1475, 1519, 1870, 700259])
+def test_control_returns_where_the_default_policy_has_little_reason_to_sleep(seed):
     """S6: after much missed work, with free energy, and after a refusal across a border."""
     assert Campaign("enaam-plus").play(seed).violations == []
 

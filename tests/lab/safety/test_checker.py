@@ -2,13 +2,15 @@
 
 import pytest
 from helpers.stage import Pair, fault, play
-from support import row_of_sites
+from support import START_S, row_of_sites
 
 from enaam.agents.hypervisor import Hypervisor
+from enaam.controller.agent import Controller
 from enaam.model.battery import Battery
 from enaam.protocols.fence import Fence
 from enaam.protocols.handoff import guest
 from enaam.protocols.handoff.guest import Sleep
+from enaam.protocols.handoff.host import Host
 from enaam.protocols.handoff.station import Station
 from enaam.runtime.actor import Actor
 
@@ -89,5 +91,26 @@ def test_s6_hosts_that_never_trust_themselves_again(monkeypatch):
         self.host.grants.update(grants)
 
     monkeypatch.setattr(Station, "recover", recover)
-    with breaks("S6.*nobody sleeps in c1"):
+    with breaks("S6.*s1 refused s0: 'radio fault'"):
         play(fault("kill", "bs:s1", 22, 30))
+
+
+def test_s6_a_guest_that_never_asks_again(monkeypatch):
+    def recover(self, grants, now_s):
+        self._no_sleep_until_s = 1e12 if now_s > START_S else 0.0
+
+    monkeypatch.setattr(Station, "recover", recover)
+    with breaks("S6.*s0 is awake, but is planned to be asleep on s1"):
+        play(fault("kill", "bs:s0", 22, 30))
+
+
+def test_s6_a_host_that_claims_to_be_full(monkeypatch):
+    monkeypatch.setattr(Host, "_objection", lambda *_: "no room: load would be 1.20")
+    with breaks("S6.*s1 refused s0: 'no room"):
+        play(fault("kill", "bs:s0", 22, 30))
+
+
+def test_s6_a_controller_that_never_leads_again(monkeypatch):
+    monkeypatch.setattr(Controller, "_hears_sites", lambda self, now_s: now_s < START_S + 60)
+    with breaks("S6.*s0 has obeyed no command"):
+        play(fault("kill", "controller:*", 22, 30))

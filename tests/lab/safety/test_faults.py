@@ -129,9 +129,9 @@ def test_duplicates_and_allowed_clock_error_cost_no_sleep(broken):
 
 def test_a_site_whose_clock_is_ahead_still_reports_the_step_that_ended():
     load = [[step / 100, 0.1] for step in range(18)]
-    harness = play(fault("skew", "site:s0", 0, seconds=20), load=load)
-    minute, report = said(harness, "bs:s0", "telemetry")[5]
-    assert (minute, report["offered"]) == (pytest.approx(50 - 1 / 3), 0.04)
+    harness = play(fault("skew", "site:s1", 0, seconds=20), load=load)
+    minute, report = said(harness, "bs:s1", "telemetry")[5]
+    assert (minute, report["carried"]) == (pytest.approx(50 - 1 / 3), 0.14)
 
 
 def test_a_controller_whose_clock_is_far_out_is_not_obeyed():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import START_S, network_of, row_of_sites
 
 from enaam.controller.forecast.base import Forecaster
-from enaam.controller.history import History
+from enaam.controller.history import History, StepReadings
 from enaam.controller.situation import Cluster
 from enaam.runtime.store import FileStore, MemoryStore
 
@@ -77,7 +77,8 @@ def test_a_standby_takes_over_within_one_slot_with_the_same_forecasts(minute):
 def test_the_round_after_an_agent_returns_waits_for_its_reading():
     load = [[0.1, 0.1]] * 8 + [[0.4, 0.1]] * 4
     harness = play(fault("kill", "bs:*", 15, 70), policy=Pair, load=load, steps=12)
-    assert forecasts(harness, FIRST)["2024-06-01T01:30:00Z"][0] == 0.2  # The mean of the last slot.
+    # No plan is under the last reading, which this round therefore had.
+    assert forecasts(harness, FIRST)["2024-06-01T01:30:00Z"][0] == 0.4
 
 
 def test_a_restarted_controller_recalls_its_history():
@@ -130,12 +131,13 @@ def saved(store, steps, first=0):
     history = History(CLUSTER, store)
     history.recall(START_S + 600 * first)
     for step in range(first, first + steps):
-        history.add((START_S + 600 * step, np.array([0.1, step]), np.zeros(2)))
+        load, certainty = np.array([0.1, step]), np.array([1, 0.5])
+        history.add(StepReadings(START_S + 600 * step, load, np.zeros(2), certainty))
     history.save()
 
 
 def recalled(store):
-    return [load[1] for _, load, _ in History(CLUSTER, store).recall(START_S + 1e6)]
+    return [row.load[1] for row in History(CLUSTER, store).recall(START_S + 1e6)]
 
 
 @pytest.mark.parametrize(("owner", "name"), [(os, "fsync"), (os, "replace")])

@@ -5,10 +5,13 @@ import pytest
 from support import START_S
 
 from enaam.controller.forecast.base import Forecaster
+from enaam.controller.loads import LoadEstimator
 from enaam.controller.setup import prepare
 from enaam.controller.situation import SiteView, Situation
 from enaam.lab.simulate import simulate
 from enaam.lab.trial import Trial
+from enaam.model.server import Vms
+from enaam.protocols.messages import BsTelemetry
 from enaam.scenario.series import Traces
 from enaam.scenario.tariff import Bands, Tariff
 
@@ -51,10 +54,29 @@ class Desk:
         for site, offered in zip(known, load.tolist(), strict=True):
             guests = frozenset(guest for guest, host in hosts.items() if host == site)
             heard = {"host": hosts.get(site), "guests": guests, "offered": offered}
-            sites[site] = SiteView(**{**heard, "battery_wh": 1000.0, **views.get(site, {})})
+            sites[site] = SiteView(
+                **{**heard, "battery_wh": 1000.0, "vms": Vms.parse("27@8"), **views.get(site, {})}
+            )
         time_s = START_S + step * network.timing.step_s
         forecasters = Steady(None, load), Steady(None, solar_w)
-        return Situation(self.cluster, time_s, sites, Random(0), self.tariff, *forecasters)
+        now = Situation(self.cluster, time_s, sites, Random(0), self.tariff, *forecasters)
+        measured_s = np.full((8, len(known)), time_s)
+        estimator = LoadEstimator(network, known, measured_s)
+        radios = {site: _telemetry(site, view, time_s) for site, view in sites.items()}
+        now.estimate = estimator.update(time_s, radios, {}, forecasters[0])
+        return now
+
+
+def _telemetry(site, view, time_s):
+    carried = view.offered if view.carried is None else view.carried
+    return BsTelemetry(
+        time=time_s,
+        site=site,
+        radio="asleep" if view.host else "awake",
+        offered=None if view.offered is None or np.isnan(view.offered) else view.offered,
+        carried=None if carried is None or np.isnan(carried) else min(carried, 1.0),
+        guests=tuple(view.guests),
+    )
 
 
 @pytest.fixture(scope="session")

@@ -39,7 +39,8 @@ def test_bad_input_is_refused_before_anything_is_played(tmp_path):
         compare(scenario, ["always-on", "nope"], tmp_path)
     assert not list(tmp_path.iterdir())
     stored = compare(scenario, ["always-on", "always-on"], tmp_path, yardstick_s=0)
-    assert (len(stored["runs"]), stored["yardstick"]) == (1, None)
+    assert [run["policy"] for run in stored["runs"]] == ["always-on", "rules"]
+    assert stored["yardstick"] is None
     with pytest.raises(InputError, match="already holds"):
         compare(scenario, ["enaam-plus"], tmp_path)
 

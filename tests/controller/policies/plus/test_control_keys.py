@@ -71,6 +71,24 @@ def test_horizon_slots_is_the_time_in_which_a_switch_must_pay(desk):
     assert len(long.describe()["s0"].load_forecast) == 12
 
 
+def rules_hosts(desk, load, hosts=None, **control):
+    pair = desk(network_of(row_of_sites(2), **control), "rules")
+    return decide(pair.policy, pair.at(0, load, hosts=hosts)).hosts
+
+
+def test_sleep_below_is_the_load_under_which_rules_hands_over(desk):
+    assert [len(rules_hosts(desk, 0.22, sleep_below=x)) for x in (0.4, 0.5)] == [0, 1]
+
+
+def test_wake_above_is_the_load_over_which_rules_wakes(desk):
+    assert [len(rules_hosts(desk, 0.3, {"s0": "s1"}, wake_above=x)) for x in (0.55, 0.7)] == [0, 1]
+
+
+def test_sleep_hours_limits_when_rules_hands_over(desk):
+    windows = ("01:00-06:00", "23:00-06:00")
+    assert [len(rules_hosts(desk, 0.1, sleep_hours=x)) for x in windows] == [0, 1]
+
+
 def test_eta_trades_energy_for_service(desk):
     assert lone_plan(desk, "enaam", eta=0).vms["s0"].count == 1
     assert lone_plan(desk, "enaam", eta=1).vms["s0"].count == 9

@@ -6,10 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import network_of, row_of_sites
 
+from enaam.controller.loads import spreads_above
 from enaam.controller.planner import amend, decide
 from enaam.controller.policies.plus import arrange, energy
 from enaam.controller.policies.plus.border import has_turn
-from enaam.controller.policies.plus.costs import HostCost, menu_of, missed, spreads_above
+from enaam.controller.policies.plus.costs import HostCost, menu_of, missed
 from enaam.controller.policies.plus.demand import Loads
 from enaam.model.battery import NO_BATTERY, Battery
 from enaam.model.radio import Radio
@@ -45,13 +46,28 @@ def test_sites_that_never_sleep_or_are_too_busy_stay_awake(desk):
         assert why in now.reasons["s0"]
 
 
-def test_a_quiet_cluster_has_a_sleeper_even_where_sleeping_does_not_pay(desk):
-    """S6. The only site that may sleep has free energy, and its host must buy."""
-    sunny, dear = row_of_sites(2)
-    pair = desk(network_of([sunny, replace(dear, never_sleeps=True)]))
-    views = {"s0": {"battery_wh": 2400.0}, "s1": {"battery_wh": 720.0}}
-    for step, load, hosts in ((NOON, 0.35, {}), (NOON + 1, 0.15, {"s0": "s1"})):
-        assert decide(pair.policy, pair.at(step, load, [800, 0], **views)).hosts == hosts
+@pytest.mark.parametrize(
+    ("control", "load", "views", "why"),
+    [
+        ({"switch_wh": 500}, 0.1, {}, "would save less than switch_wh"),
+        ({}, 0.6, {}, "no host has room for load 0.60"),
+        ({"service_target": 0.999}, 0.45, {}, "would cost more than it saves"),
+        ({}, 0.1, {"s1": {"trouble": "silent: bs"}}, "no neighbour is awake and free"),
+    ],
+)
+def test_a_site_that_stays_awake_is_told_the_true_reason(desk, control, load, views, why):
+    pair = desk(network_of(row_of_sites(2), **control))
+    now = pair.at(0, load, **views)
+    assert decide(pair.policy, now).hosts == {}
+    assert why in now.reasons["s0"]
+
+
+def test_guests_that_take_more_of_a_radio_need_a_quieter_host(desk):
+    def hosts(guest_cost):
+        pair = desk(replace(network_of(row_of_sites(2)), guest_cost=guest_cost))
+        return decide(pair.policy, pair.at(0, 0.28)).hosts
+
+    assert hosts(1.0) and not hosts(2.5)
 
 
 def test_a_large_radio_takes_a_small_one_but_not_the_other_way(desk):
@@ -73,20 +89,36 @@ def test_dwell_never_keeps_a_site_asleep_on_a_full_host(desk):
     assert decide(pair.policy, pair.at(1, 0.6, hosts=hosts)).hosts == {}
 
 
-def test_a_load_far_above_its_forecast_gets_vms_at_once_and_radios_if_it_lasts(desk):
-    pair = desk(network_of(row_of_sites(2)))
-    hosts, surge = {"s0": "s1"}, {"s0": {"offered": 0.6}, "s1": {"offered": 0.6}}
-    calm = decide(pair.policy, pair.at(0, 0.05, hosts=hosts))
-    first, second = (decide(pair.policy, pair.at(s, 0.05, hosts=hosts, **surge)) for s in (1, 2))
-    assert calm.vms["s1"].count < 10 and first.vms["s1"].count == 27
-    assert (first.hosts, second.hosts) == (hosts, {})
+def blind(carried):
+    return {"s0": {"offered": None}, "s1": {"offered": None, "carried": carried}}
 
 
-def test_a_full_host_is_relieved_though_nobody_measures_the_offered_load(desk):
+def test_a_host_is_not_planned_below_what_it_just_carried(desk):
+    pair, hosts = desk(network_of(row_of_sites(2))), {"s0": "s1"}
+    now = pair.at(0, 0.1, hosts=hosts, **blind(0.4))
+    plan = decide(pair.policy, now)
+    assert plan.hosts == hosts
+    assert "load 0.40" in now.reasons["s1"]
+    assert Server().served(plan.vms["s1"], 0.4) == 0.4
+
+
+def test_a_site_is_not_planned_below_its_last_reading(desk):
+    for policy in ("enaam-plus", "enaam", "rules"):
+        pair = desk(network_of(row_of_sites(2)), policy)
+        plan = decide(pair.policy, pair.at(0, 0.2, s0={"offered": 0.92}))
+        assert plan.hosts == {}
+        assert plan.describe()["s0"].load_forecast[0] == 0.92
+
+
+@pytest.mark.parametrize("carried", [0.7, 1.0])
+def test_load_that_cannot_be_explained_wakes_the_guests_with_vms_for_it(desk, carried):
     pair = desk(network_of(row_of_sites(2)))
-    views = {"s0": {"offered": None}, "s1": {"offered": None, "demand": 1.0}}
-    plans = [decide(pair.policy, pair.at(s, 0.05, hosts={"s0": "s1"}, **views)) for s in range(3)]
-    assert [bool(plan.hosts) for plan in plans] == [True, True, False]
+    now = pair.at(0, 0.05, hosts={"s0": "s1"}, **blind(carried))
+    plan = decide(pair.policy, now)
+    assert plan.hosts == {}
+    assert "being measured" in now.reasons["s0"]
+    for vms in plan.vms.values():  # Either site may have had all of the jump.
+        assert Server().served(vms, carried - 0.05) == carried - 0.05
 
 
 def test_idle_sites_still_sleep_after_a_day_of_heavy_losses(desk):
@@ -214,6 +246,7 @@ VIEW = st.fixed_dictionaries(
         "failing": st.sampled_from([False, False, False, True]),
         "grid_ok": st.booleans(),
         "offered": maybe(st.floats(0, 5)),
+        "carried": maybe(st.floats(0, 1)),
         "demand": maybe(st.floats(0, 1)),
         "served": maybe(st.floats(0, 1)),
         "battery_wh": maybe(st.floats(0, 3000)),
