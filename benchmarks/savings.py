@@ -1,10 +1,11 @@
 """Rerun the savings of docs/policies.md through the agents. All results are simulated.
 
-    python benchmarks/savings.py [milan] [other] [curve] [--shared DIR] [--out DIR]
+    python benchmarks/savings.py [PART]... [--shared DIR] [--out DIR]
 
-`milan` plays the reference case. `other` plays the same settings on other traffic, winter sun,
-hourly steps and a short history. `curve` plays the reference case at several service targets.
-Each ledger is checked by the audit in the shared folder, and a policy's figures are the audit's.
+The part `milan` plays the reference case. `other` plays it on other traffic, winter sun, hourly
+steps and a short history. `curve` plays it at several service targets, and `guests` at several
+values of `guest_cost`. `bursty` plays generated cells with frequent bursts. Each ledger is checked
+by the audit in the shared folder, and a policy's figures are the audit's.
 """
 
 import argparse
@@ -17,15 +18,19 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import common  # noqa: F401 (puts the tests' helpers on the path)
 import pandas as pd
+from helpers.bursty import bursty_scenario
 
 from enaam.lab.simulate import simulate
 from enaam.lab.trial import Trial
 from enaam.scenario.loading.load import load_scenario
+from enaam.scenario.synthetic.write import write_scenario
 
-PARTS = ("milan", "other", "curve")
+PARTS = ("milan", "other", "curve", "guests", "bursty")
 TARGETS = (0.99, 0.9925, 0.9975, 0.999)  # The default, 0.995, is in `milan`.
-POLICIES = ("deta-r", "enaam", "enaam-plus")
+GUEST_COSTS, BURSTY_SEEDS = (1.5, 2.0), (0, 1, 2)
+POLICIES = ("rules", "deta-r", "enaam", "enaam-plus")
 COLUMNS = ("consumed_kwh", "grid_kwh", "cost", "edge_served", "switches_per_site_day")
 BASELINE_COLUMNS = ("consumed_kwh", "cost")
 STEPS_PER_DAY = 144
@@ -48,6 +53,15 @@ class Variants:
         for table in ("sites", "traffic", "solar"):
             tables.get(table, self._read(table)).to_csv(folder / f"{table}.csv", index=False)
         return folder / "scenario.toml"
+
+    def with_guest_cost(self, guest_cost: float) -> Path:
+        path = self.write(f"guest-cost-{guest_cost}")
+        text = path.read_text(encoding="utf-8")
+        path.write_text(text.replace("[sites]", f"[sites]\nguest_cost = {guest_cost}"), "utf-8")
+        return path
+
+    def bursty(self, seed: int) -> Path:
+        return write_scenario(bursty_scenario(seed=seed), self._folder / f"bursty-{seed}")
 
     def others(self) -> Iterator[Path]:
         yield self._squares("3-squares", weeks=1)
@@ -121,6 +135,10 @@ def main() -> None:
         paths = [variants.write("milan")] if "milan" in parts else []
         for path in [*paths, *(variants.others() if "other" in parts else ())]:
             for policy in args.policy or POLICIES:
+                play(path, policy, audit)
+        paths = [variants.with_guest_cost(cost) for cost in GUEST_COSTS if "guests" in parts]
+        for path in paths + [variants.bursty(seed) for seed in BURSTY_SEEDS if "bursty" in parts]:
+            for policy in args.policy or ("rules", "enaam-plus"):
                 play(path, policy, audit)
         for target in TARGETS if "curve" in parts else ():
             path = variants.write(f"target-{target}", f"\n[control]\nservice_target = {target}\n")
