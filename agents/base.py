@@ -115,18 +115,15 @@ class SiteAgent(Actor, Generic[C]):
         self._wake()
 
     def due_s(self, now_s: float) -> float:
-        # A clock that was set back must not silence the agent until it has caught up.
-        set_back = now_s < self._measured_s - self.timing.step_s
-        next_step_s = 0.0 if set_back else self._measured_s + self.timing.step_s
+        next_step_s = self._measured_s + self.timing.step_s
         return min(next_step_s, self._until_s) if self.command else next_step_s
 
     async def on_time(self, now_s: float) -> None:
         step_s = self.timing.step_start(now_s)
-        set_back = now_s < self._measured_s - self.timing.step_s
-        if self.command and (now_s >= self._until_s or set_back or self.mode() == "held"):
+        if self.command and (now_s >= self._until_s or self.mode() == "held"):
             self.command = None
             await self.apply(now_s)
-        if step_s > self._measured_s or set_back:
+        if step_s > self._measured_s:
             self._measured_s = step_s
             await self.measure(step_s)
             self.report(self.topics.status(self.site.id, self.role))

@@ -48,8 +48,10 @@ class MeteredRadio:
 
     def note_restart(self) -> None:
         """The agent does not know whether the radio slept or had guests before now."""
+        now_s = self._clock.now()
+        self._off_until_s = min(self._off_until_s, now_s)
         if self._live_sites is None or self._live_sites:
-            self._guests_changed_s = self._clock.now()
+            self._guests_changed_s = now_s
 
     async def read(self) -> RadioReading:
         """The radio's state, and whatever its counter says of the last step."""

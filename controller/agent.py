@@ -66,14 +66,14 @@ class Controller(Actor):
 
     def due_s(self, now_s: float) -> float:
         return min(
-            self._round_due_s(now_s),
+            self._round_due_s(),
             self._review_s,
             self.election.due_s(self._hears_sites(now_s)),
         )
 
     async def on_time(self, now_s: float) -> None:
         step_s = self.timing.step_start(now_s)
-        round_due = now_s >= self._round_due_s(now_s)
+        round_due = now_s >= self._round_due_s()
         if round_due:
             self._round_s = step_s + self.timing.step_s
             self._awaited = self._readings.awaited(self._round_s)
@@ -103,10 +103,8 @@ class Controller(Actor):
         """Before a planned stop: history is otherwise saved once a slot."""
         self._learner.history.save()
 
-    def _round_due_s(self, now_s: float) -> float:
+    def _round_due_s(self) -> float:
         """A round starts when the last telemetry is in, or has had its time."""
-        if now_s < self._round_s - 2 * self.timing.step_s:
-            return 0.0  # The clock was set back.
         return self._round_s + self._wait_s if self._awaited else self._round_s
 
     def _hears_sites(self, now_s: float) -> bool:

@@ -68,8 +68,7 @@ class Savings(Actor):
 
     def due_s(self, now_s: float) -> float:
         """In mid-step, when the last step's telemetry has long arrived."""
-        set_back = now_s < self._end_s - 2 * self.timing.step_s
-        return 0.0 if set_back else self._end_s + self.timing.step_s / 2
+        return self._end_s + self.timing.step_s / 2
 
     async def on_time(self, now_s: float) -> None:
         counted = self._count()

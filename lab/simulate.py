@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from enaam.lab.faults.file import ActorId, active, change_times_s
 from enaam.lab.faults.impair import pausable
 from enaam.lab.plant.wiring import direct
 from enaam.lab.trial import Recorder, RunStatus, Trial
+from enaam.runtime.actor import ClockSetBack
 from enaam.runtime.clock import VirtualClock, run_virtual
 from enaam.runtime.store import MemoryStore
 
@@ -108,8 +110,10 @@ class Simulation:
     async def _run_actor(self, factory: ActorFactory, actor: ActorId, begin_s: float) -> None:
         # Any sooner, and its first reading would find the hardware still down.
         await factory.clock.sleep_until(begin_s)
-        work = factory.build(actor).run()
-        await (pausable(work, self._running[actor]) if actor in self._running else work)
+        while True:
+            with suppress(ClockSetBack):
+                work = factory.build(actor).run()
+                await (pausable(work, self._running[actor]) if actor in self._running else work)
 
     def _kill(self, actor: ActorId) -> None:
         if task := self._tasks.pop(actor, None):

@@ -27,6 +27,14 @@ _Handler = Callable[[str, Any], Awaitable[None]]
 _actor_numbers = itertools.count()
 
 
+class ClockSetBack(Exception):
+    """An actor's clock went back by more than a step, so the actor must be built anew.
+
+    Its deadlines and readings are dated in the future, and would stall it until the clock had
+    caught up with them.
+    """
+
+
 @dataclass(frozen=True)
 class Environment:
     """All that an actor has of the outside world, apart from its device.
@@ -74,6 +82,7 @@ class Actor(ABC):
         self._wakeup: asyncio.Future[None] | None = None
         self._number = next(_actor_numbers)
         self._alarm_s = math.nan
+        self._latest_s = self.clock.now()
 
     @abstractmethod
     async def start(self) -> None:
@@ -88,12 +97,15 @@ class Actor(ABC):
         """Do the work that is due. It is called again at once unless `due_s` has moved on."""
 
     async def run(self) -> None:
-        """Start, wait for `begin_s`, then handle deadlines and messages until cancelled."""
+        """Start, wait for `begin_s`, then handle deadlines and messages until cancelled.
+
+        Raises `ClockSetBack`.
+        """
         try:
             await self.start()
             await self.clock.sleep_until(self.env.begin_s)
             while True:
-                now_s = self.clock.now()
+                now_s = self._read_clock()
                 due_s = self.due_s(now_s)
                 if now_s >= due_s:
                     await self.on_time(now_s)
@@ -150,6 +162,14 @@ class Actor(ABC):
         if abs(wall_s - self._logged_s.get(subject, -math.inf)) >= LOG_INTERVAL_S:
             self._logged_s[subject] = wall_s
             log.warning("%s: %s", self.name, text)
+
+    def _read_clock(self) -> float:
+        now_s = self.clock.now()
+        if (back_s := self._latest_s - now_s) > self.timing.step_s:
+            log.warning("%s: its clock was set back by %.0f s, so it restarts", self.name, back_s)
+            raise ClockSetBack
+        self._latest_s = max(self._latest_s, now_s)
+        return now_s
 
     async def _receive(
         self, now_s: float, kind: type[Message], handler: _Handler, delivery: Delivery

@@ -13,7 +13,7 @@ from random import Random
 from typing import Any
 
 from enaam.model.backoff import Backoff
-from enaam.runtime.actor import Actor
+from enaam.runtime.actor import Actor, ClockSetBack
 from enaam.runtime.clock import Clock
 
 log = logging.getLogger("enaam")
@@ -37,7 +37,7 @@ async def supervise(
     random: Random,
     on_crash: Callable[[], object] = lambda: None,
 ) -> None:
-    """Run an actor until cancelled. After a crash, build a new one from its saved state."""
+    """Run an actor until cancelled. After a crash or `ClockSetBack`, build a new one."""
     if task := asyncio.current_task():
         _supervised.get(set()).add(task)
     backoff = Backoff(FIRST_DELAY_S, LONGEST_DELAY_S, random=random)
@@ -47,6 +47,8 @@ async def supervise(
             actor = build()
             name = actor.name
             await actor.run()
+        except ClockSetBack:
+            continue
         except Exception:
             log.exception("%s crashed and will restart", name)
             on_crash()

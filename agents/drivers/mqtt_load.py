@@ -54,7 +54,8 @@ class MqttLoad(LoadDriver[MqttLoadOptions]):
         if not self._samples or abs(now_s - self._samples[-1].since_s) > self.max_age_s:
             why = self._problem if self._bus.connected else "; its broker is unreachable"
             raise DeviceError(f"no recent load on {quote(self.options.topic)}{why}")
-        recent = [s for s in self._samples if s.since_s >= now_s - step_s] or [self._samples[-1]]
+        recent = [s for s in self._samples if abs(now_s - s.since_s) <= step_s]
+        recent = recent or [self._samples[-1]]
         return Load(sum(sample.share for sample in recent) / len(recent), recent[0].since_s)
 
     def _on_message(self, delivery: Delivery) -> None:

@@ -54,8 +54,8 @@ class PmFiles(LoadDriver[PmOptions]):
     def _read(self) -> Load:
         for path in self._new_files():
             self._take(path)
-        oldest_s = self.clock.now() - self.max_age_s
-        self._newest = {cell: r for cell, r in self._newest.items() if r.end_s >= oldest_s}
+        now_s, age_s = self.clock.now(), self.max_age_s
+        self._newest = {c: r for c, r in self._newest.items() if abs(now_s - r.end_s) <= age_s}
         silent = [cell for cell in self.options.cells or () if cell not in self._newest]
         if silent or not self._newest:
             whose = f" for {some(silent, 2)}" if silent else ""

@@ -41,8 +41,8 @@ class PolledEnergy(EnergyDriver[K]):
     async def read(self) -> EnergyReading:
         """A new sample, with each power replaced by its mean over the last step's samples."""
         latest = await self._take_sample()
-        since_s = self.clock.now() - self.setting.network.timing.step_s
-        recent = [sample for time_s, sample in self._samples if time_s > since_s]
+        now_s, step_s = self.clock.now(), self.setting.network.timing.step_s
+        recent = [sample for time_s, sample in self._samples if abs(now_s - time_s) < step_s]
         return replace(
             latest,
             solar_w=_mean([sample.solar_w for sample in recent]),

@@ -34,7 +34,11 @@ def fault(kind, target, at_minutes, for_minutes=None, **options):
 
 
 def play(*faults, policy=Pair, load=0.1, steps=18, sites=None, standby=False, cues=(), **options):
-    """`cues` are (minute, function of the rig). A run that breaks a promise fails the test."""
+    """`cues` are (minute, function of the rig). A run that breaks a promise fails the test.
+
+    With `judged=False` it does not, for faults beyond what the promises assume.
+    """
+    judged = options.pop("judged", True)
     network = network_of(sites or row_of_sites(2))
     scenario = scenario_of(network, load, steps, history_steps=3)
     trial = Trial(scenario, policy, faults=faults, standby=standby)
@@ -51,7 +55,7 @@ def play(*faults, policy=Pair, load=0.1, steps=18, sites=None, standby=False, cu
 
     run_virtual(main())
     violations, _ = judge(harness.record)
-    assert not violations, "\n".join(map(str, violations))
+    assert not (judged and violations), "\n".join(map(str, violations))
     return harness
 
 
