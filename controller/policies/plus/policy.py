@@ -50,7 +50,7 @@ class EnaamPlus(Policy):
         self._radios = Radios(cluster, self._costs, self._demand)
         self._time_s: float | None = None
         self._failed: set[str] = set()
-        self._logged: set[str] = set()
+        self._traced: set[tuple[str, type[Exception]]] = set()
         self._warned_s = -math.inf
 
     def handoffs(self, now: Situation) -> Hosts:
@@ -103,11 +103,13 @@ class EnaamPlus(Policy):
             return fallback
         try:
             return work()
-        except Exception:
+        except Exception as error:
             self._failed.add(name)
-            if name not in self._logged:
-                self._logged.add(name)
-                log.exception("%s: the %s failed, so %s", self.cluster.id, name, _FALLBACKS[name])
+            # Every failure is logged, but only the first of its kind with a traceback.
+            first = (name, type(error)) not in self._traced
+            self._traced.add((name, type(error)))
+            words = self.cluster.id, name, _FALLBACKS[name], error
+            log.error("%s: the %s failed, so %s (%r)", *words, exc_info=first)
             if name == "radio plan":
                 now.reasons.clear()
             return fallback

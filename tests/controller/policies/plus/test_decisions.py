@@ -177,6 +177,14 @@ def test_a_failed_stage_falls_back_says_so_and_is_tried_again(
     assert plan.hosts and plan.floors_wh
 
 
+def test_every_failure_of_a_stage_is_logged_and_the_first_has_its_traceback(desk, caplog):
+    pair = desk(network_of(row_of_sites(2)))
+    for step in range(3):
+        decide(pair.policy, pair.at(step, np.nan))
+    failures = [each for each in caplog.records if "load forecast failed" in each.message]
+    assert [bool(each.exc_info) for each in failures] == [True, False, False]
+
+
 def test_without_a_load_forecast_radios_wake_and_sites_size_themselves(desk):
     pair = desk(network_of(row_of_sites(2)))
     now = pair.at(0, np.nan, hosts={"s0": "s1"})
