@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from enaam.agents.base import Mode, SiteAgent, live, rounded
 from enaam.agents.devices import DeviceError, EnergyDevice, EnergyReading
+from enaam.agents.plausibility import BatteryLevel, check_powers
 from enaam.protocols.messages import EnergyCommand, EnergyTelemetry
 from enaam.runtime.actor import Environment
 
@@ -21,10 +22,11 @@ class EnergyManager(SiteAgent[EnergyCommand]):
         super().__init__(site, env, mode)
         self._device = device
         self._in_self_use = False
+        self._level = BatteryLevel(self.site.battery, self.timing.step_s)
 
     async def measure(self, step_s: float) -> None:
         try:
-            reading = await self.device(self._device.read())
+            reading = await self.device(self._read(step_s))
         except DeviceError:
             self.publish(EnergyTelemetry, step_s)
         else:
@@ -51,6 +53,12 @@ class EnergyManager(SiteAgent[EnergyCommand]):
             elif not self._in_self_use:
                 await self.device(self._device.self_use())
                 self._in_self_use = True
+
+    async def _read(self, step_s: float) -> EnergyReading:
+        reading = await self._device.read()
+        check_powers(self.site, reading)
+        self._level.check(step_s, reading.battery_wh)
+        return reading
 
     def _autonomy_s(self, reading: EnergyReading) -> float | None:
         if reading.grid_ok:

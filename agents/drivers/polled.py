@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from enaam.agents.devices import DeviceError, EnergyReading
 from enaam.agents.drivers.base import EnergyDriver, K, Setting
+from enaam.agents.plausibility import check_powers
 
 POLL_S = 10.0
 FASTEST_POLL_S = 0.2
@@ -74,6 +75,7 @@ class PolledEnergy(EnergyDriver[K]):
     async def _take_sample(self) -> EnergyReading:
         async with self.turn:
             sample = await self.sample()
+        check_powers(self.site, sample)  # In a mean, one wild sample could pass.
         self._samples.append((self.clock.now(), sample))
         return sample
 
