@@ -3,6 +3,7 @@
 import asyncio
 from abc import abstractmethod
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -57,6 +58,11 @@ def commission(store: Store, site: str) -> None:
         COMMISSIONED.save(store, site, role)
 
 
+def no_obstacle() -> str | None:
+    """The obstacle of a device that needs nothing but itself to leave its safe state."""
+    return None
+
+
 def live() -> Mode:
     """The mode of a site that is neither held nor in shadow mode."""
     return None
@@ -66,6 +72,8 @@ class SiteAgent(Actor, Generic[C]):
     """An agent that reads one device each step, and drives it as its controller commands.
 
     `command` is the one in force. Without one the agent is in its safe state (promise S3).
+    `obstacle` says why the device may not leave that state. It is reported as a fault for as long
+    as it lasts, and so is a state that cannot be saved.
     """
 
     role: ClassVar[Role]
@@ -77,6 +85,8 @@ class SiteAgent(Actor, Generic[C]):
         self.mode = mode
         self.command: C | None = None
         self.fault: str | None = None
+        self.obstacle: Callable[[], str | None] = no_obstacle
+        self._unsaved = False
         self.memory = SavedState.load(env.store, site, self.role)
         self.restarted = self.memory != COMMISSIONED
         born_s = self.clock.now() if self.restarted else None
@@ -125,6 +135,7 @@ class SiteAgent(Actor, Generic[C]):
             await self.apply(now_s)
         if step_s > self._measured_s:
             self._measured_s = step_s
+            await self._note_standing_faults(now_s)
             await self.measure(step_s)
             self.report(self.topics.status(self.site.id, self.role))
 
@@ -170,8 +181,24 @@ class SiteAgent(Actor, Generic[C]):
         )
 
     def remember(self) -> None:
-        """Save the agent's state."""
-        self.memory.save(self.env.store, self.site.id, self.role)
+        """Save the agent's state. A failure is noted and raised as `DeviceError`."""
+        try:
+            self.memory.save(self.env.store, self.site.id, self.role)
+        except OSError as error:
+            self._unsaved = True
+            self.failed(f"cannot save its state: {error.strerror}")
+            raise DeviceError(self.fault) from error
+        self._unsaved = False
+
+    async def _note_standing_faults(self, now_s: float) -> None:
+        commanded = self.command is not None
+        if self._unsaved:
+            with suppress(DeviceError):
+                self.remember()
+        if why := self.obstacle():
+            self.failed(why)
+        if commanded and self.command is None:
+            await self.apply(now_s)
 
     async def _on_command(self, topic: str, command: C) -> None:
         if command.site != self.site.id:
@@ -181,11 +208,12 @@ class SiteAgent(Actor, Generic[C]):
         self.check(command)
         now_s = self.clock.now()
         self._fence.admit(command, now_s)
-        if self.memory.epoch != command.epoch:
-            self.memory.epoch = command.epoch
-            self.remember()
         self.command = command
         self._until_s = min(command.until, command.time + self.timing.command_life_s)
+        if self._unsaved or self.memory.epoch != command.epoch:
+            self.memory.epoch = command.epoch
+            with suppress(DeviceError):  # It drops the command: S4 rests on the saved epoch.
+                self.remember()
         await self.apply(now_s)
 
 

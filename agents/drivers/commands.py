@@ -9,7 +9,6 @@ import os
 import re
 import shutil
 import signal
-import tempfile
 from collections.abc import AsyncIterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Annotated
@@ -145,7 +144,7 @@ async def run_program(command: Sequence[str], folder: Path) -> str:
     name = Path(command[0]).name
     environ = {key: value for key, value in os.environ.items() if not key.startswith("ENAAM_MQTT")}
     # Files and not pipes, which a helper that stays behind, such as ssh's master, would keep open.
-    with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
+    with _memory_file() as out, _memory_file() as err:
         try:
             process = await asyncio.create_subprocess_exec(
                 *command,
@@ -171,6 +170,11 @@ async def run_program(command: Sequence[str], folder: Path) -> str:
         if process.returncode:
             raise DeviceError(f"{name} exited with {process.returncode}: {quote(_text(err))}")
         return _text(out)
+
+
+def _memory_file() -> IO[bytes]:
+    """A file on no disk, so that a radio can be woken when every disk is full or read-only."""
+    return os.fdopen(os.memfd_create("enaam-output"), "w+b")
 
 
 def _text(file: IO[bytes]) -> str:

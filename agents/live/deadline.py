@@ -29,6 +29,7 @@ class Deadline:
     """
 
     def __init__(self, store: FileStore, site: str, device: Literal["radio", "energy"]) -> None:
+        self._unsaved = False
         self._store = store
         self._site = site
         self._due = f"{site}.{device}.due.json"
@@ -37,16 +38,24 @@ class Deadline:
     def set(self, until_s: float, needs_watchdog: bool) -> None:
         """Record the deadline. Call it before the device leaves its safe state.
 
-        Raises `DeviceError` if the device needs the watchdog and none is running.
+        Raises `DeviceError` if it cannot be saved, or if a watchdog is needed and none is running.
         """
-        if needs_watchdog and not is_running(self._store.folder, self._site, "watchdog"):
-            raise DeviceError("it has no timer of its own, and `enaam watchdog` is not running")
-        self._save(self._due, until_s)
+        if why := self._unwatched(needs_watchdog) or self._save_due(until_s):
+            raise DeviceError(why)
 
     def clear(self) -> None:
-        """Remove the deadline. Call it once the device is back in its safe state."""
+        """Remove the deadline. Call it once the device is back in its safe state.
+
+        One that cannot be removed only makes the watchdog repeat what was just done.
+        """
         if self._load(self._due) is not None:
-            self._save(self._due, None)
+            self._save_due(None)
+
+    def obstacle(self, needs_watchdog: bool) -> str | None:
+        """Why `set` would fail. It writes only after a failed write, to spare the disk."""
+        if why := self._unwatched(needs_watchdog):
+            return why
+        return self._save_due(self._load(self._due)) if self._unsaved else None
 
     def pending(self) -> float | None:
         """The deadline in seconds since 1970, or None if there is none or it has been met."""
@@ -56,6 +65,21 @@ class Deadline:
     def met(self, until_s: float) -> None:
         """Record that the watchdog has made the device safe for the deadline `until_s`."""
         self._save(self._met, until_s)
+
+    def _unwatched(self, needs_watchdog: bool) -> str | None:
+        if needs_watchdog and not is_running(self._store.folder, self._site, "watchdog"):
+            return "it has no timer of its own, and `enaam watchdog` is not running"
+        return None
+
+    def _save_due(self, until_s: float | None) -> str | None:
+        """Returns what went wrong, if anything."""
+        try:
+            self._save(self._due, until_s)
+        except OSError as error:
+            self._unsaved = True
+            return f"cannot save its deadline: {error.strerror}"
+        self._unsaved = False
+        return None
 
     def _save(self, name: str, until_s: float | None) -> None:
         self._store.save(name, _Record(until_s=until_s).model_dump_json().encode())

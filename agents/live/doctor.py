@@ -5,6 +5,7 @@ import ctypes
 import os
 import secrets
 import sys
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -25,6 +26,7 @@ from enaam.scenario.network import Network
 from enaam.scenario.notices import count
 
 ECHO_S = 3.0
+PROBE_BYTES = 4096
 _TIME_ERROR = 5
 
 Grade = Literal["ok", "warn", "FAIL"]
@@ -109,11 +111,16 @@ async def check_access(access: BrokerAccess, topics: Topics, site: str) -> Findi
 
 
 def check_state(folder: Path) -> Finding:
-    """Check that the state folder can be written, or created."""
+    """Check that the state folder can be written, or created, by writing a nameless file there."""
     nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
-    if os.access(nearest, os.W_OK | os.X_OK) and nearest.is_dir():
-        return Finding("ok", "state", f"{folder} can be written")
-    return Finding("FAIL", "state", f"{folder} cannot be written: give another --state")
+    try:
+        with tempfile.TemporaryFile(dir=nearest, buffering=0) as file:
+            file.write(bytes(PROBE_BYTES))
+            os.fsync(file.fileno())
+    except OSError as error:
+        text = f"{folder} cannot be written ({error.strerror}): mend that, or give another --state"
+        return Finding("FAIL", "state", text)
+    return Finding("ok", "state", f"{folder} can be written")
 
 
 async def check_site(

@@ -19,6 +19,7 @@ from enaam.agents.live.modes import (
 from enaam.agents.radio import MeteredRadio
 from enaam.agents.site import Devices
 from enaam.model.server import Vms
+from enaam.protocols.roles import Role
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
 from enaam.scenario.equipment import KINDS, DeviceKind, Equipment
@@ -29,13 +30,17 @@ Simulate = Callable[[Sequence[str]], Mapping[str, Devices]]
 
 @dataclass(frozen=True)
 class EquippedSite:
-    """One site with its devices and their drivers. `network` is as this site may use it."""
+    """One site with its devices and their drivers. `network` is as this site may use it.
+
+    `obstacles` has each agent's `SiteAgent.obstacle`, where it has one.
+    """
 
     site: str
     network: Network
     devices: Devices
     drivers: Mapping[DeviceKind, Any]
     shadow: bool
+    obstacles: Mapping[Role, Callable[[], str | None]]
 
 
 def drivers_of(
@@ -67,6 +72,11 @@ def equip(
     all_equipped = []
     for site, own in drivers.items():
         real = _live(site, own, store) if site in live else _shadow(own, clock)
+        obstacles: dict[Role, Callable[[], str | None]] = {}
+        if site in live and not network.sites[site].never_sleeps:
+            obstacles["bs"] = real["radio"].obstacle
+        if site in live and "energy" in real:
+            obstacles["energy"] = real["energy"].obstacle
         if "radio" in real:
             real["radio"] = MeteredRadio(
                 site, real["radio"], own["load"], network.timing, clock, live
@@ -74,7 +84,8 @@ def equip(
         rest = simulated[site]._asdict() if site in simulated else _absent()
         usable = _with_real_hosts(site, network, equipment) if site in live else network
         shadow = bool(own) and site not in live
-        all_equipped.append(EquippedSite(site, usable, Devices(**{**rest, **real}), own, shadow))
+        devices = Devices(**{**rest, **real})
+        all_equipped.append(EquippedSite(site, usable, devices, own, shadow, obstacles))
     return all_equipped
 
 

@@ -41,6 +41,10 @@ class GuardedRadio(RadioSwitch):
         self._driver = driver
         self._deadline = deadline
 
+    def obstacle(self) -> str | None:
+        """Why the radio could not be put to sleep now."""
+        return self._deadline.obstacle(needs_watchdog=not self._driver.has_timer)
+
     async def read(self) -> RadioState:
         return await self._driver.read()
 
@@ -51,7 +55,7 @@ class GuardedRadio(RadioSwitch):
             return  # It might fall asleep only after it was due to wake.
         try:
             self._deadline.set(until_s, needs_watchdog=not driver.has_timer)
-        except (DeviceError, OSError):
+        except DeviceError:
             # Nothing else would end a sleep that is under way.
             if self._deadline.pending() is not None:
                 with suppress(DeviceError, OSError):
@@ -73,6 +77,11 @@ class GuardedEnergy(EnergyDevice):
     def __init__(self, driver: EnergyDriver[Any], deadline: Deadline) -> None:
         self._driver = driver
         self._deadline = deadline
+
+    def obstacle(self) -> str | None:
+        """Why the battery, if there is one, could not be given a floor now."""
+        driver = self._driver
+        return self._deadline.obstacle(driver.site.battery.present and not driver.has_timer)
 
     async def read(self) -> EnergyReading:
         return await self._driver.read()

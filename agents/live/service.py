@@ -74,29 +74,35 @@ class _Site:
             for role in ROLES:
                 group.create_task(supervise(partial(self._build, role), clock, Random()))
 
-    async def stop(self) -> None:
-        """With no agent left to follow the load, the safe state of a server is every VM on."""
+    async def stop(self) -> bool:
+        """Put each device in its safe state, and return whether all of them reached it.
+
+        With no agent left to follow the load, the safe state of a server is every VM on.
+        """
         devices, server = (
             self._equipped.devices,
             self._equipped.network.sites[self._equipped.site].server,
         )
         every_vm = server.share_evenly(server.max_vms, server.work_mb(1.0))
-        await asyncio.gather(
+        reached = await asyncio.gather(
             self._leave("bs", devices.radio.wake),
             self._leave("energy", devices.energy.self_use),
             self._leave("hypervisor", partial(devices.server.run, every_vm, True)),
         )
+        return all(reached)
 
-    async def _leave(self, role: Role, make_safe: Callable[[], Awaitable[None]]) -> None:
-        detail = "stopped in its safe state"
+    async def _leave(self, role: Role, make_safe: Callable[[], Awaitable[None]]) -> bool:
+        safe, detail = True, "stopped in its safe state"
         try:
             async with asyncio.timeout(DEVICE_TIMEOUT_S):
                 await make_safe()
         except Exception as error:
+            safe = False
             detail = f"stopped, but the device did not reach its safe state: {describe(error)}"
             log.error("%s:%s: %s", role, self._equipped.site, detail)
         topic = self._topics.status(self._equipped.site, role)
         self._buses[role].publish(topic, offline(self._clock, detail), retain=True)
+        return safe
 
     def _build(self, role: Role) -> SiteAgent[Any]:
         equipped = self._equipped
@@ -104,6 +110,7 @@ class _Site:
         agent = self._agents[role] = build_agent(
             equipped.site, role, env, equipped.devices, self._mode
         )
+        agent.obstacle = equipped.obstacles.get(role, agent.obstacle)
         return agent
 
     def _mode(self) -> Mode:
@@ -126,8 +133,8 @@ async def run_sites(
     store: FileStore,
     stop: asyncio.Event,
     shared: bool = False,
-) -> None:
-    """Run the sites until `stop` is set, and leave each in its safe state.
+) -> bool:
+    """Run the sites until `stop` is set. Returns whether each was then left in its safe state.
 
     Each agent has a connection, and so a last will, of its own, unless one is `shared`.
     """
@@ -148,4 +155,5 @@ async def run_sites(
         try:
             await run_until(stop, [site.run() for site in sites])
         finally:
-            await asyncio.gather(*(site.stop() for site in sites))
+            safe = await asyncio.gather(*(site.stop() for site in sites))
+    return all(safe)

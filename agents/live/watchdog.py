@@ -55,10 +55,12 @@ class Watch:
             else:
                 await self._enforce(until_s)
 
-    async def finish(self) -> None:
-        """On shutdown, try once to make safe a device that has a deadline pending and no timer."""
-        if not self._driver.has_timer and self._deadline.pending() is not None:
-            await self._attempt()
+    async def finish(self) -> bool:
+        """On shutdown, try once to make safe a device that has a deadline pending and no timer.
+
+        Returns False if that failed.
+        """
+        return self._driver.has_timer or self._deadline.pending() is None or await self._attempt()
 
     async def _enforce(self, until_s: float) -> None:
         driver, backoff = self._driver, Backoff(FIRST_RETRY_S, LAST_RETRY_S)
@@ -125,10 +127,13 @@ def watches_of(
     return watches
 
 
-async def run_watchdog(watches: Sequence[Watch], stop: asyncio.Event) -> None:
-    """Run the watches until `stop` is set, then make safe the devices that have no timer."""
+async def run_watchdog(watches: Sequence[Watch], stop: asyncio.Event) -> bool:
+    """Run the watches until `stop` is set, then make safe the devices that have no timer.
+
+    Returns whether that succeeded.
+    """
     await run_until(stop, [*(watch.run() for watch in watches), _ping_systemd()])
-    await asyncio.gather(*(watch.finish() for watch in watches))
+    return all(await asyncio.gather(*(watch.finish() for watch in watches)))
 
 
 async def _ping_systemd() -> None:

@@ -90,7 +90,8 @@ def doctor(
     scenario: Path | None, sites: Sequence[str] | None, broker: str | None, state: Path | None
 ) -> bool:
     """Run and print the checks. Returns whether none failed."""
-    network = load_network(scenario)
+    notices: list[str] = []
+    network = load_network(scenario, notices.append)
     equipment = load_equipment(scenario, network)
     chosen = known("site", sites or (), list(network.sites))
     access = BrokerAccess.resolve(broker) if broker else None
@@ -103,6 +104,7 @@ def doctor(
             typer.echo(f"{verdict:4}  {subject}: {text}")
 
     async def examine() -> None:
+        show(*(checks.Finding("warn", "scenario", notice) for notice in notices))
         show(checks.check_clock(checks.clock_error_s(), network.timing.clock_error_s))
         show(checks.check_state(folder))
         unasked = checks.Finding("warn", "broker", "not checked: give --broker")

@@ -68,7 +68,8 @@ async def site(
             locks.enter_context(exclusive(store.folder, each, "site"))
         all_equipped = equip(chosen, network, equipment, clock, store, _simulator(scenario, clock))
         _print_modes(all_equipped, network, equipment)
-        await run_sites(all_equipped, access, clock, store, stop, shared=bool(clusters))
+        if not await run_sites(all_equipped, access, clock, store, stop, shared=bool(clusters)):
+            raise typer.Exit(1)
 
 
 async def controller(
@@ -87,7 +88,7 @@ async def controller(
     from enaam.scenario.loading.load import load_history
 
     context = await _controller_context(scenario, broker, state, join, stop)
-    network, tariff, history = load_history(context.scenario)
+    network, tariff, history = load_history(context.scenario, typer.echo)
     chosen = known("cluster", clusters or list(network.clusters), list(network.clusters))
     equipment = load_equipment(None if join else context.scenario, network)
     members = [network.sites[site] for cluster in chosen for site in network.clusters[cluster]]
@@ -125,7 +126,8 @@ async def watchdog(
             locks.enter_context(exclusive(store.folder, each, "watchdog"))
         devices = count(len(watches), "real device")
         typer.echo(f"Watching {devices} of {some(chosen)}. State: {store.folder}")
-        await run_watchdog(watches, stop)
+        if not await run_watchdog(watches, stop):
+            raise typer.Exit(1)
 
 
 async def _controller_context(

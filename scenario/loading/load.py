@@ -1,5 +1,6 @@
 """The entry points that load a scenario file: whole for a run, or only its history."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from enaam.model.errors import InputError
 from enaam.scenario.keys import MAX_DAYS, Settings
 from enaam.scenario.loading.network import NetworkSource, read_layout
 from enaam.scenario.loading.period import choose_period, count_steps, days_of_traffic
-from enaam.scenario.loading.sanity import hardware_notices, sanity_notices
+from enaam.scenario.loading.sanity import sanity_notices
 from enaam.scenario.loading.settings import read_settings
 from enaam.scenario.loading.sources import (
     Sources,
@@ -48,10 +49,13 @@ def load_scenario(path: Path | None, days: float | None = None) -> Scenario:
     return scenario
 
 
-def load_history(path: Path | None) -> tuple[Network, Tariff, Traces]:
+def load_history(
+    path: Path | None, notify: Callable[[str], object] = lambda notice: None
+) -> tuple[Network, Tariff, Traces]:
     """The network, the tariff and the history before `start`: all that a live controller may know.
 
-    The scenario needs no traces, `start` or `days`. None is the built-in demo.
+    The scenario needs no traces, `start` or `days`. None is the built-in demo. `notify` is given
+    each notice.
     """
     if path is None:
         scenario = load_scenario(None)
@@ -60,6 +64,8 @@ def load_history(path: Path | None) -> tuple[Network, Tariff, Traces]:
         with findings.attempt():
             scenario = build_scenario(path, read_settings(path, findings), findings, run=False)
         findings.raise_problems()
+    for notice in scenario.notices:
+        notify(notice)
     history = scenario.history
     # Copied, because a view would keep the rows of the run within reach.
     history = Traces(history.start_s, history.load.copy(), history.solar_w.copy())
@@ -95,7 +101,7 @@ def build_scenario(
     load = load_over(layout, sources.traffic, times_s) if sources.traffic else solar_w
     history = Traces(timing.origin_s - past * timing.step_s, load[:past], solar_w[:past])
     played = Traces(timing.origin_s, load[past:], solar_w[past:])
-    findings.notices += hardware_notices(layout.network)
+    findings.notices += layout.notices()
     if steps:
         _check_run(layout, sources, played, times_s[past:], findings)
         findings.notices += sanity_notices(layout.network, history, played, sources)

@@ -1,6 +1,6 @@
 """Load a scenario's network without its traces. No heavy imports, so that a site starts fast."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,7 @@ from enaam.scenario.loading.hardware import Hardware, checked_hardware, overlay,
 from enaam.scenario.loading.settings import read_settings, timing_of
 from enaam.scenario.loading.sites import build_site, labelled, link_sites, stated_clusters
 from enaam.scenario.network import Clusters, Network
-from enaam.scenario.notices import Findings, count, quote
+from enaam.scenario.notices import Findings, count, quote, some
 from enaam.scenario.readers.site_list import read_site_list
 from enaam.scenario.synthetic import demo
 
@@ -34,6 +34,18 @@ class NetworkSource:
     network: Network
     plants: Mapping[str, str] = field(default_factory=dict)
     file_names: Mapping[str, str] = field(default_factory=dict)
+
+    def notices(self) -> list[str]:
+        """Notices on assumed prices, and on a battery so small that it may be given in kWh."""
+        found, sites = [], self.network.sites.values()
+        if not (self.settings.prices or "price_per_kwh" in self.settings.tariff.model_fields_set):
+            found.append("Prices are assumed. Set tariff.price_per_kwh to your own.")
+        if small := [site for site in sites if 0 < site.battery.capacity_wh < site.radio.idle_w]:
+            found.append(
+                f"A battery of {small[0].battery.capacity_wh:g} Wh lasts under an hour, at "
+                f"{some(site.name for site in small)}. battery.capacity_wh is in Wh, not kWh."
+            )
+        return found
 
     def sites_as_in_files(self) -> list[Site]:
         """The sites, each with the name that data files use in place of its display name."""
@@ -54,14 +66,21 @@ class NetworkSource:
         return filled
 
 
-def load_network(path: Path | None) -> Network:
-    """A scenario's network, from only its TOML and its site list. None is the built-in demo."""
+def load_network(
+    path: Path | None, notify: Callable[[str], object] = lambda notice: None
+) -> Network:
+    """A scenario's network, from only its TOML and its site list. None is the built-in demo.
+
+    `notify` is given each notice on those two files.
+    """
     if path is None:
         return generated_layout(demo.SITES, demo.demo_settings()).network
     findings = Findings()
     with findings.attempt():
         layout = read_layout(path, read_settings(path, findings), findings)
     findings.raise_problems()
+    for notice in findings.notices + layout.notices():
+        notify(notice)
     return layout.network
 
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from enaam.scenario.loading.sources import Sources
 from enaam.scenario.network import Network
-from enaam.scenario.notices import some
 from enaam.scenario.series import DAY_S, Traces
 
 # A panel that faces east or west peaks about an hour from noon, so only more is suspect.
@@ -27,17 +26,6 @@ def sanity_notices(network: Network, history: Traces, run: Traces, sources: Sour
             "Check solar.timezone and the sites' positions."
         )
     return found
-
-
-def hardware_notices(network: Network) -> list[str]:
-    """A notice if a battery cannot feed its idle radio for an hour, as when given in kWh."""
-    small = [s for s in network.sites.values() if 0 < s.battery.capacity_wh < s.radio.idle_w]
-    if not small:
-        return []
-    return [
-        f"A battery of {small[0].battery.capacity_wh:g} Wh lasts under an hour, at "
-        f"{some(site.name for site in small)}. battery.capacity_wh is in Wh, not kWh."
-    ]
 
 
 def _traffic_change(network: Network, history: Traces, run: Traces) -> float:

@@ -64,8 +64,6 @@ def tariff_of(layout: NetworkSource, sources: Sources, findings: Findings) -> Ta
                 f"{layout.path}: tariff.currency is {quote(keys.currency)}, but "
                 f"{sources.prices.label} is in {currency}. Remove the key, or convert the file."
             )
-    elif not layout.settings.prices and "price_per_kwh" not in keys.model_fields_set:
-        findings.notices.append("Prices are assumed. Set tariff.price_per_kwh to your own.")
     if sources.carbon:
         carbon = measured_carbon(sources.carbon.series, step_s)
     return Tariff(currency, price, carbon)

@@ -17,6 +17,8 @@ from enaam.agents.drivers.base import Setting
 from enaam.agents.drivers.registry import build_driver
 from enaam.broker.client.access import BrokerAccess
 from enaam.broker.client.mqtt import MqttBus
+from enaam.protocols.codec import encode
+from enaam.protocols.messages import BsCommand, EnergyCommand
 from enaam.protocols.topics import Topics
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
@@ -110,13 +112,34 @@ async def _report_load(folder, bus, clock):
         await asyncio.sleep(0.1)
 
 
+def latest(it, site, role):
+    return (it.on(TOPICS.telemetry(site, role)) or [{}])[-1]
+
+
+async def command_until(it, done):
+    """Play the controller: `a` is to sleep on `b`, and both batteries are to charge."""
+    count = 0
+    async with asyncio.timeout(90):
+        while not done():
+            now_s, count = it.clock.now(), count + 1
+            common = {"time": now_s, "id": count, "epoch": 1, "expires": now_s + 600}
+            common["until"] = now_s + 1170
+            sleep = BsCommand(site="a", action="sleep", host="b", **common)
+            it.bus.publish(TOPICS.control("a", "bs"), encode(sleep))
+            for site in "ab":
+                charge = EnergyCommand(site=site, floor_wh=2000.0, **common)
+                it.bus.publish(TOPICS.control(site, "energy"), encode(charge))
+            await asyncio.sleep(0.5)
+    return common["until"]
+
+
 @contextmanager
-def started(*arguments, clock=None, **options):
-    """An `enaam` process, with both its streams on `stdout`."""
+def started(*arguments, clock=None, within=(), **options):
+    """An `enaam` process, with both its streams on `stdout`. `within` is a command that runs it."""
     start = ["-m", "enaam"]
     if clock:
         start = ["-c", HURRIED, f"{clock.start_s} {clock.origin_s} {clock.speed}"]
-    command = [sys.executable, *start, *map(str, arguments)]
+    command = [*within, sys.executable, *start, *map(str, arguments)]
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, **streams, **options) as process:
         try:

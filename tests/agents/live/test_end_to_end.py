@@ -6,7 +6,7 @@ import signal
 from contextlib import asynccontextmanager
 from datetime import datetime
 
-from helpers.mast import TOPICS, VMS, ended, mast, started
+from helpers.mast import TOPICS, VMS, command_until, ended, latest, mast, started
 from helpers.stand_ins import eventually, hypervisor
 
 from enaam.agents.live.equipment import equip
@@ -15,8 +15,6 @@ from enaam.agents.live.override import Hold
 from enaam.agents.live.service import run_sites
 from enaam.controller.service import run_controllers
 from enaam.controller.setup import prepare
-from enaam.protocols.codec import encode
-from enaam.protocols.messages import BsCommand, EnergyCommand
 from enaam.protocols.roles import ROLES
 from enaam.scenario.equipment import load_equipment
 from enaam.scenario.loading.load import load_history
@@ -40,10 +38,6 @@ async def controlled(it):
         finally:
             stop.set()
             await both
-
-
-def latest(it, site, role):
-    return (it.on(TOPICS.telemetry(site, role)) or [{}])[-1]
 
 
 def sleeper(it):
@@ -125,23 +119,6 @@ async def test_a_hung_inverter_takes_its_site_out_of_play_and_stops_nothing_else
                 await eventually(lambda: "device fault" in it.on(plans)[-1]["sites"]["a"]["reason"])
                 assert "fault" not in latest(it, "a", "bs")
                 assert not any(topic.count("/handoff/") for topic, _ in it.heard)
-
-
-async def command_until(it, done):
-    """Play the controller: `a` is to sleep on `b`, and both batteries are to charge."""
-    count = 0
-    async with asyncio.timeout(90):
-        while not done():
-            now_s, count = it.clock.now(), count + 1
-            common = {"time": now_s, "id": count, "epoch": 1, "expires": now_s + 600}
-            common["until"] = now_s + 1170
-            sleep = BsCommand(site="a", action="sleep", host="b", **common)
-            it.bus.publish(TOPICS.control("a", "bs"), encode(sleep))
-            for site in "ab":
-                charge = EnergyCommand(site=site, floor_wh=2000.0, **common)
-                it.bus.publish(TOPICS.control(site, "energy"), encode(charge))
-            await asyncio.sleep(0.5)
-    return common["until"]
 
 
 async def test_after_sigkill_the_radio_wakes_within_its_lease_and_charging_ends(tmp_path):

@@ -1,0 +1,116 @@
+"""The real commands on a mast whose disk, radio or watchdog fails."""
+
+import shutil
+import subprocess
+import sys
+from contextlib import contextmanager
+
+from helpers.disks import fill, small_disk, with_no_temporary_folder
+from helpers.mast import TOPICS, command_until, ended, finished, latest, mast, started
+from helpers.stand_ins import eventually
+
+from enaam.agents.live.locks import is_running
+
+
+@contextmanager
+def site_and_watchdog(it, state, **options):
+    where = (it.scenario, "--site", "a", "b", "--state", state)
+    with (
+        started("watchdog", *where, clock=it.clock, **options) as watchdog,
+        started("site", *where, "--broker", it.broker.url, clock=it.clock, **options) as site,
+    ):
+        yield site, watchdog
+
+
+def ready(it, state):
+    return is_running(state, "b", "watchdog") and all(latest(it, site, "bs") for site in "ab")
+
+
+def python_makes_a_temporary_file(within):
+    program = "import tempfile; tempfile.TemporaryFile()"
+    return subprocess.run([*within, sys.executable, "-c", program], capture_output=True)
+
+
+async def next_faults(it, site, role, count=3):
+    """The fault in each of an agent's next readings."""
+    topic = TOPICS.telemetry(site, role)
+    first = len(it.on(topic))
+    await eventually(lambda: len(it.on(topic)) >= first + count)
+    return {reading.get("fault") for reading in it.on(topic)[first:]}
+
+
+async def test_with_no_temporary_folder_the_site_and_the_watchdog_still_wake_the_radio(tmp_path):
+    within = with_no_temporary_folder(tmp_path)
+    assert b"No usable temporary directory" in python_makes_a_temporary_file(within).stderr
+    async with mast(tmp_path, live=True, speed=200) as it:
+        radio = it.radios["a"]
+        radio.set("isEnergySaving")
+        with site_and_watchdog(it, it.state, within=within) as (site, _):
+            await eventually(lambda: ready(it, it.state) and not radio.asleep)
+            await command_until(it, lambda: radio.asleep)
+            site.kill()
+            await eventually(lambda: not radio.asleep)
+
+
+async def test_on_a_full_disk_each_agent_reports_a_steady_fault_and_the_doctor_fails(tmp_path):
+    async with mast(tmp_path, live=True, speed=300) as it:
+        with small_disk(tmp_path / "disk") as disk:
+            state = shutil.copytree(it.state, disk / "state")
+            with site_and_watchdog(it, state) as (site, _):
+                await eventually(lambda: ready(it, state))
+                await command_until(it, lambda: it.radios["a"].asleep)
+                filler = fill(disk)
+
+                def host_is_full():
+                    fill(disk)  # A file that was being replaced has freed some space.
+                    return "No space left" in latest(it, "b", "bs").get("fault", "")
+
+                await command_until(it, host_is_full)
+                await eventually(lambda: not it.radios["a"].asleep)
+                faults = await next_faults(it, "b", "bs")
+                assert faults == {"cannot save its state: No space left on device"}
+                code, output = await finished("doctor", it.scenario, "--state", state)
+                assert code == 1
+                assert f"FAIL  state: {state} cannot be written (No space left" in output
+
+                filler.unlink()
+                await eventually(lambda: "fault" not in latest(it, "b", "bs"))
+                await command_until(it, lambda: it.radios["a"].asleep)
+                site.terminate()
+                code, output = await ended(site)
+                assert (code, "crashed" in output) == (0, False)
+
+
+async def test_with_no_watchdog_the_fault_stands_until_one_starts(tmp_path):
+    async with mast(tmp_path, live=True, speed=500) as it:
+        where = (it.scenario, "--site", "a", "b", "--state", it.state)
+        with started("site", *where, "--broker", it.broker.url, clock=it.clock):
+            faults = await next_faults(it, "a", "bs")
+            assert faults == {"it has no timer of its own, and `enaam watchdog` is not running"}
+            with started("watchdog", *where, clock=it.clock):
+                await eventually(lambda: "fault" not in latest(it, "a", "bs"))
+
+
+async def test_a_stop_that_cannot_wake_the_radio_says_so_and_exits_with_1(tmp_path):
+    async with mast(tmp_path, live=True, speed=200) as it:
+        script = tmp_path / "radio"
+        script.write_text(script.read_text().replace("state=isNotEnergySaving", "exit 3"))
+        with site_and_watchdog(it, it.state) as processes:
+            await eventually(lambda: ready(it, it.state))
+            await command_until(it, lambda: it.radios["a"].asleep)
+            for process in processes:
+                process.terminate()
+                code, output = await ended(process)
+                assert code == 1
+                assert "its safe state: radio exited with 3" in output
+
+
+async def test_the_controller_and_the_doctor_show_the_notices_of_the_scenario(tmp_path):
+    async with mast(tmp_path, live=False, speed=1) as it:
+        _, output = await finished("doctor", it.scenario, "--state", it.state)
+        assert "warn  scenario: Prices are assumed." in output
+        options = ("--broker", it.broker.url, "--state", it.state)
+        with started("controller", it.scenario, *options) as controller:
+            await eventually(lambda: any("heartbeat" in topic for topic, _ in it.heard))
+            controller.terminate()
+            assert "Prices are assumed." in (await ended(controller))[1]
