@@ -18,8 +18,9 @@ import numpy as np
 from enaam.controller.policies.plus.demand import Loads
 from enaam.controller.situation import Cluster, Situation
 
-# Bursts come without warning, so part of what the target allows is kept in hand.
-SPENT_SHARE = 0.9
+# Bursts come without warning, so this share of what the target allows is kept in hand. A burst is
+# no smaller under a strict target, so it is at least `LEAST_KEPT` of all work, up to half.
+KEPT_SHARE, LEAST_KEPT = 0.1, 0.0002
 # The first price, in units of a full site's power for each allowed share of missed work.
 FIRST_PRICE = 0.06
 # Losses grow with the spread of the load, and the allowance with its mean. So where the spread is
@@ -72,7 +73,8 @@ class Service:
         self._cluster = cluster
         self._sizes = sizes
         self._target = cluster.network.control.service_target
-        self._allowed = SPENT_SHARE * (1 - self._target)
+        most = 1 - self._target
+        self._allowed = min((1 - KEPT_SHARE) * most, max(most - LEAST_KEPT, most / 2))
         self._first_w = FIRST_PRICE * full_w / self._allowed
         self._step_days = days = cluster.network.timing.step_h / 24
         self._mean, self._spread, self._work, self._unavoidable = (_Recent(days) for _ in range(4))
