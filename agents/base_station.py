@@ -98,6 +98,19 @@ class BaseStation(SiteAgent[BsCommand]):
         self._saving = bool(command and command.action == "save")
         await self._carry_out(effects, save_power=self._saving)
 
+    def release_leases(self) -> None:
+        """On a planned stop, free its host. Call it only once the radio is awake."""
+        self.station.guest.obey(None)
+        for effect in self.station.guest.advance(self.clock.now(), may_sleep=False):
+            if isinstance(effect, Handoff):
+                self._tell(effect)
+
+    def _tell(self, message: Handoff) -> None:
+        peer = message.host if message.from_guest else message.guest
+        self.send(self.topics.handoff(self.site.id, peer), message)
+        if message.asks_to_confirm and message.time - (message.until or 0.0) > self.timing.step_s:
+            self.warn("unconfirmed", f"stays awake until {peer} confirms that its radio has woken")
+
     async def _on_handoff(self, topic: str, message: Handoff) -> None:
         sender, receiver = message.guest, message.host
         if not message.from_guest:
@@ -118,13 +131,15 @@ class BaseStation(SiteAgent[BsCommand]):
         try:
             for effect in effects:
                 if isinstance(effect, Handoff):
-                    peer = effect.host if effect.from_guest else effect.guest
-                    self.send(self.topics.handoff(self.site.id, peer), effect)
+                    self._tell(effect)
                 elif isinstance(effect, Save):
                     self.memory.grants = self.station.known_grants()
                     self.remember()
                 elif isinstance(effect, Sleep):
                     await self.device(self._radio.sleep(effect.host, effect.until_s))
+                    if self.clock.now() >= effect.until_s:
+                        # It came too late, so the radio may still rely on the lease before.
+                        await self.device(self._radio.wake())
                 else:
                     await self.device(self._radio.wake())
             if save_power:

@@ -22,6 +22,7 @@ _OCCASIONS = {
     "S4": ("bad commands", "changes of epoch"),
     "S5": ("steps on the reserve",),
     "S6": ("handoffs after recovery",),
+    "S7": ("radios that failed to wake",),
 }
 
 
@@ -66,7 +67,7 @@ def chaos(
     for promise, names in _OCCASIONS.items():
         typer.echo(f"{promise:8}{', '.join(f'{exercised[name]:,} {name}' for name in names)}")
     if not exercised["sleeps"]:
-        typer.echo("No site slept, so this says nothing about S1, S2 and S6.")
+        typer.echo("No site slept, so this says nothing about S1, S2, S6 and S7.")
     typer.echo(f"Seeds played: {played:,}. Seeds with a violation: {failed}.")
     raise typer.Exit(1 if failed else 0)
 

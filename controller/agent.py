@@ -202,7 +202,7 @@ class Controller(Actor):
         before, members = self._decisions, self.cluster.members
         if before is None or not self.election.leading:
             return
-        refused = message.kind in ("refuse", "recall") and before.hosts.get(guest) == host
+        refused = message.turns_away and before.hosts.get(guest) == host
         if self._policy.every_step and now_s >= self._round_s - self.timing.clock_error_s:
             # This belongs to the plan that is about to be made, not to that of the last step.
             if refused:

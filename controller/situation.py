@@ -139,14 +139,13 @@ class Situation:
         self.reasons[site] = reason
 
     def visitors(self) -> dict[str, str]:
-        """Sites of other clusters that sleep on a member, with that member."""
-        members = self.cluster.members
-        return {
-            guest: host
-            for host in members
-            for guest in sorted(self.sites[host].guests)
-            if guest not in members
-        }
+        """The guests of members that a plan cannot move, each with its host."""
+        return {guest: host for host in self.cluster.members for guest in self.fixed_guests(host)}
+
+    def fixed_guests(self, host: str) -> list[str]:
+        """A site's guests from other clusters, and those in trouble, whose radio may not wake."""
+        members, guests = self.cluster.members, sorted(self.sites[host].guests)
+        return [guest for guest in guests if guest not in members or self.sites[guest].trouble]
 
     def handoffs_in_force(self) -> dict[str, str]:
         """The members that sleep and may go on as they are, each with its host."""
@@ -160,11 +159,11 @@ class Situation:
         return {site: host for site, host in found.items() if host not in found}
 
     def may_sleep(self, site: str) -> bool:
-        """Whether a site is sound, is allowed to sleep and hosts nobody from another cluster."""
+        """Whether a site is sound, is allowed to sleep and has no guest that cannot be moved."""
         view = self.sites[site]
         if view.trouble or self.cluster.network.sites[site].never_sleeps:
             return False
-        return all(guest in self.cluster.members for guest in view.guests)
+        return not (view.guests and self.fixed_guests(site))
 
     def candidates(self, guest: str) -> list[str]:
         """The sites that could host `guest` if they stay awake, in order of id."""

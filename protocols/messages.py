@@ -172,12 +172,17 @@ class Override(Message):
     site: Id
     held: bool
     reason: Text = ""
+    unsafe: Text | None = Field(
+        None,
+        description="In a held site's answer: its devices that are not yet safe",
+    )
 
 
 class Handoff(Message):
     """One turn between a guest and a host.
 
     A guest sends `request`, `renew` and `release`. A host sends `grant`, `refuse` and `recall`.
+    A `recall` with `until` is for a lease that has ended, and asks the guest to release it.
     """
 
     kind: Literal["request", "renew", "release", "grant", "refuse", "recall"]
@@ -199,6 +204,16 @@ class Handoff(Message):
     def from_guest(self) -> bool:
         """Whether the guest sent it, and not the host."""
         return self.kind in ("request", "renew", "release")
+
+    @property
+    def asks_to_confirm(self) -> bool:
+        """Whether a host asks a former guest to confirm that it no longer relies on the lease."""
+        return self.kind == "recall" and self.until is not None
+
+    @property
+    def turns_away(self) -> bool:
+        """Whether a host refuses a guest, or sends back a present one."""
+        return self.kind in ("refuse", "recall") and not self.asks_to_confirm
 
 
 class Heartbeat(Message):

@@ -52,7 +52,11 @@ class GuardedRadio(RadioSwitch):
         driver = self._driver
         wake_s = until_s - lead_s(driver)
         if driver.clock.now() >= wake_s - lead_s(driver):
-            return  # It might fall asleep only after it was due to wake.
+            # It might fall asleep only after it was due to wake. Nor may it stay on the host that
+            # it had, whose lease is about to be released.
+            if self._deadline.pending() is not None:
+                await self.wake()
+            return
         try:
             self._deadline.set(until_s, needs_watchdog=not driver.has_timer)
         except DeviceError:

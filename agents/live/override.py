@@ -7,12 +7,15 @@ release it remotely while a technician is at work.
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
+from enaam.agents.base import DEVICE_TIMEOUT_S
+from enaam.agents.live.deadline import Deadline
 from enaam.broker.bus import Bus, Delivery
 from enaam.broker.client.access import BrokerAccess
 from enaam.broker.client.mqtt import MqttBus, check_reachable
@@ -29,6 +32,9 @@ LOOK_S = 0.5
 # How long `enaam override` waits for sites to confirm a change, and for their retained status.
 ANSWER_S = 5.0
 RETAINED_S = 1.0
+# How long it then waits for held devices to reach their safe state.
+SAFE_S = DEVICE_TIMEOUT_S
+_DEVICES: dict[Literal["radio", "energy"], str] = {"radio": "radio", "energy": "battery"}
 DAMAGED = "the record of its hold cannot be read"
 
 
@@ -65,7 +71,10 @@ class Hold:
         if local.held:
             reason = f"at the site: {local.reason}" if local.reason else "at the site"
         held = local.held or from_broker
-        return Override(time=remote.time, site=self._site, held=held, reason=reason[:300])
+        unsafe = self._unsafe() if held else None
+        return Override(
+            time=remote.time, site=self._site, held=held, reason=reason[:300], unsafe=unsafe
+        )
 
     def set_here(self, held: bool, reason: str = "") -> None:
         """Set or release the local hold. Either one ends the broker's present hold."""
@@ -89,6 +98,15 @@ class Hold:
             except OSError as error:
                 log.error("%s: the hold will not outlive a restart (%s)", self._site, error)
 
+    def _unsafe(self) -> str | None:
+        """The devices that have a deadline, which is removed only once they are safe."""
+        pending = (
+            name
+            for device, name in _DEVICES.items()
+            if Deadline(self._store, self._site, device).pending() is not None
+        )
+        return " and ".join(pending) or None
+
     def _load_local(self) -> _LocalHold:
         try:
             data = self._store.load(self._local_name)
@@ -103,6 +121,13 @@ class Hold:
         except (Rejected, OSError):
             return Override(time=1.0, site=self._site, held=True, reason=DAMAGED)
         return Override(time=0.0, site=self._site, held=False)
+
+
+def wait_until_safe(holds: Sequence[Hold], clock: Clock) -> None:
+    """Block until the devices of these sites are in their safe state, for `SAFE_S` at most."""
+    end_s = time.monotonic() + SAFE_S / clock.speed
+    while time.monotonic() < end_s and any(hold.current().unsafe for hold in holds):
+        time.sleep(LOOK_S / 5)
 
 
 async def follow(
@@ -149,11 +174,12 @@ async def override_sites(
 ) -> Mapping[str, Override]:
     """Hold or release sites over the broker, and return the answers that came in time.
 
-    With `held` None, it only reads their status.
+    A hold also waits for their devices to be safe. With `held` None, it only reads their status.
     """
     await check_reachable(access)
     answers: dict[str, Override] = {}
-    awaited, complete = set(sites), asyncio.Event()
+    awaited, complete, safe = set(sites), asyncio.Event(), asyncio.Event()
+    unsafe: set[str] = set()
     sent_s = round(clock.now(), 3)
 
     def on_answer(delivery: Delivery) -> None:
@@ -163,6 +189,8 @@ async def override_sites(
             own = delivery.topic == topics.override_status(answer.site)
             if fresh and own and answer.site in awaited:
                 answers[answer.site] = answer
+                (unsafe.add if answer.unsafe else unsafe.discard)(answer.site)
+                (safe.clear if unsafe else safe.set)()
                 if len(answers) == len(awaited):
                     complete.set()
 
@@ -177,4 +205,8 @@ async def override_sites(
         with suppress(TimeoutError):
             async with asyncio.timeout(RETAINED_S if held is None else ANSWER_S):
                 await complete.wait()
+        if held and unsafe:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(SAFE_S / clock.speed):
+                    await safe.wait()
     return answers

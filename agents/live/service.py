@@ -8,6 +8,7 @@ from random import Random
 from typing import Any
 
 from enaam.agents.base import DEVICE_TIMEOUT_S, Mode, SiteAgent
+from enaam.agents.base_station import BaseStation
 from enaam.agents.drivers.base import describe, running
 from enaam.agents.live.equipment import EquippedSite
 from enaam.agents.live.override import Hold, follow
@@ -85,11 +86,16 @@ class _Site:
         )
         every_vm = server.share_evenly(server.max_vms, server.work_mb(1.0))
         reached = await asyncio.gather(
-            self._leave("bs", devices.radio.wake),
+            self._leave("bs", self._wake_and_release),
             self._leave("energy", devices.energy.self_use),
             self._leave("hypervisor", partial(devices.server.run, every_vm, True)),
         )
         return all(reached)
+
+    async def _wake_and_release(self) -> None:
+        await self._equipped.devices.radio.wake()
+        if isinstance(agent := self._agents.get("bs"), BaseStation):
+            agent.release_leases()
 
     async def _leave(self, role: Role, make_safe: Callable[[], Awaitable[None]]) -> bool:
         safe, detail = True, "stopped in its safe state"

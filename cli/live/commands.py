@@ -105,7 +105,8 @@ def override(
     """Hold sites in their safe state, release them, or see which are held.
 
     With --broker it reaches the whole network, or each --site. Without, it acts on the sites of
-    this machine, and a hold can then be released only here. Exits with 1 unless each site confirms.
+    this machine, and a hold can then be released only here. Exits with 1 unless each site confirms,
+    or if a held device has not reached its safe state within a minute.
     """
     from enaam.cli.live import operate
 

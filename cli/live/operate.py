@@ -9,7 +9,7 @@ import typer
 
 from enaam.agents.live import doctor as checks
 from enaam.agents.live.locks import is_running, lock_path
-from enaam.agents.live.override import Hold, override_sites
+from enaam.agents.live.override import Hold, override_sites, wait_until_safe
 from enaam.broker.client.access import BrokerAccess
 from enaam.cli.live.selection import known, open_store, state_folder
 from enaam.model.errors import InputError
@@ -49,7 +49,8 @@ def override(
         )
     if held is False and any(answer.held for answer in answers.values()):
         typer.echo("A hold that was set at a site ends only there: run this without --broker.")
-    return all(site in answers and held in (None, answers[site].held) for site in chosen)
+    confirmed = all(site in answers and held in (None, answers[site].held) for site in chosen)
+    return confirmed and not (held and any(answer.unsafe for answer in answers.values()))
 
 
 def _override_here(
@@ -64,26 +65,29 @@ def _override_here(
             "Give the --state of `enaam site`, or --broker to reach sites elsewhere."
         )
     store = FileStore(folder) if held is None else open_store(folder)
-    for site in named or here:
-        hold = Hold(store, site)
-        try:
-            if held is not None:
-                hold.set_here(held, reason)
-        except OSError as error:
-            raise InputError(
-                f"{folder}: cannot write ({error.strerror}). Free some space."
-            ) from None
-        idle = "" if is_running(folder, site, "site") else "; its process is not running"
-        typer.echo(f"{site}: {_in_words(hold.current())}{idle}")
+    holds = {site: Hold(store, site) for site in named or here}
+    try:
+        for hold in holds.values() if held is not None else ():
+            hold.set_here(held is True, reason)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write ({error.strerror}). Free some space.") from None
+    running = [site for site in holds if is_running(folder, site, "site")]
+    if held:
+        wait_until_safe([holds[site] for site in running], Clock())
+    answers = {site: hold.current() for site, hold in holds.items()}
+    for site, answer in answers.items():
+        idle = "" if site in running else "; its process is not running"
+        typer.echo(f"{site}: {_in_words(answer)}{idle}")
     if held is not None and not named and len(here) < len(network.sites):
         typer.echo("These are the sites of this machine. Give --broker to reach the others.")
-    return True
+    return not (held and any(answer.unsafe for answer in answers.values()))
 
 
 def _in_words(answer: Override) -> str:
     if not answer.held:
         return "not held"
-    return f"held ({answer.reason!r})" if answer.reason else "held"
+    text = f"held ({answer.reason!r})" if answer.reason else "held"
+    return f"{text}, but NOT in its safe state: {answer.unsafe!r}" if answer.unsafe else text
 
 
 def doctor(

@@ -1,9 +1,10 @@
-"""Promises S1 to S6, checked in continuous time against the recorded device calls and messages.
+"""Promises S1 to S7, checked in continuous time against the recorded device calls and messages.
 
 Nothing here comes from `agents`, `protocols` or `controller`, so it cannot share their mistakes.
 docs/safety.md says in words what each function checks.
 """
 
+import json
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -51,6 +52,7 @@ def judge(record: Record) -> Verdict:
         "S4": checker.only_good_commands_are_obeyed(),
         "S5": checker.limits_are_kept(),
         "S6": control_returns(checker, checker.exercised),
+        "S7": checker.hosts_wait_for_confirmation(),
     }
     violations = [
         Violation(promise, (time_s - record.network.timing.origin_s) / 60, text)
@@ -92,7 +94,7 @@ class _Checker(Timeline):
                 for begin_s, end_s, _ in failures:
                     self.exercised["stranded guests"] += bool(overlapping(sleeps, begin_s, end_s))
                     limit_s = begin_s + 2 * self.timing.step_s + _ROUNDING_S
-                    if overlapping(sleeps, limit_s, end_s):
+                    if overlapping(sleeps, limit_s, end_s) and not at(self.jammed[site], limit_s):
                         yield limit_s, f"{site} still sleeps on {host}, two steps after it failed"
 
     def safe_state_follows_silence(self) -> _Found:
@@ -105,7 +107,8 @@ class _Checker(Timeline):
             ):
                 for begin_s, end_s, _ in spans:
                     limit_s = self.last_command_s(role, site, end_s) + self._command_life_s
-                    if end_s > limit_s + _ROUNDING_S:
+                    excused = state == "asleep" and overlapping(self.jammed[site], limit_s, end_s)
+                    if end_s > limit_s + _ROUNDING_S and not excused:
                         yield max(begin_s, limit_s), f"{site} is {state} with no recent command"
             yield from self._vms_follow_load(site)
 
@@ -144,6 +147,22 @@ class _Checker(Timeline):
                 if row.radio != "down" and row.vms.count < site.server.min_vms:
                     yield time_s, f"{name} ran {row.vms.count} VMs"
                 before_wh = row.battery_wh
+
+    def hosts_wait_for_confirmation(self) -> _Found:
+        """S7: a host sleeps only after each former guest has left it, and has then told it so."""
+        for site, spans in self.asleep.items():
+            self.exercised["radios that failed to wake"] += sum(
+                any(abs(span.end_s - jam.end_s) < _ROUNDING_S for span in spans)
+                for jam in self.jammed[site]
+            )
+            for host in {span.what for span in spans} & self.asleep.keys():
+                sent = (p for p in self.record.sent[f"bs:{site}"] if p.topic.endswith(f"/{host}"))
+                told_s = [p.time_s for p in sent if json.loads(p.payload)["kind"] == "release"]
+                for time_s, _, _ in self.asleep[host]:
+                    stays = (s.end_s for s in spans if s.what == host and s.begin_s < time_s)
+                    left_s = max(stays, default=None)
+                    if left_s and not any(left_s - _ROUNDING_S <= t <= time_s for t in told_s):
+                        yield time_s, f"{host} sleeps before {site} has confirmed that it left"
 
     def _vms_follow_load(self, site: str) -> _Found:
         server, steps = self.network.sites[site].server, self.record.steps

@@ -91,6 +91,8 @@ class _Mixer:
         site = "*" if random.random() < 0.15 else random.choice(self._sites)
         if kind in ("site-down", "grid-outage"):
             return f"site:{site}"
+        if kind == "wake-fails":
+            return f"bs:{site}"
         controller = f"controller:{random.choice(['*', *self._controllers])}"
         roles = ("bs", "bs", "bs", "site", "energy", "hypervisor")
         return random.choice(["broker", *[controller] * 3, *(f"{role}:{site}" for role in roles)])

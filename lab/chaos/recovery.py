@@ -75,4 +75,5 @@ def _is_true(line: Timeline, time_s: float, refusal: dict[str, Any]) -> bool:
     if reason == "losing power":
         outages = line.faults("bs", host, "grid-outage")
         return not network.sites[host].grid or bool(overlapping(outages, since_s, time_s))
-    return reason == "radio fault" and bool(overlapping(line.down[host], since_s, time_s))
+    faulty = line.down[host] + line.jammed[host]
+    return reason == "radio fault" and bool(overlapping(faulty, since_s, time_s))

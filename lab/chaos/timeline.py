@@ -35,7 +35,8 @@ class Arrival(NamedTuple):
 class Timeline:
     """A record indexed by site and agent: spans of each state, commands and telemetry.
 
-    `asleep`, `saving` and `floors` have a span for each time that a device's timer was set.
+    `asleep`, `saving` and `floors` have a span for each time that a device's timer was set. In a
+    span of `jammed`, a radio wakes neither on its timer nor when called.
     """
 
     def __init__(self, record: Record) -> None:
@@ -43,6 +44,7 @@ class Timeline:
         self.network = record.network
         self.timing = record.network.timing
         sites = self.network.sites
+        self.jammed = {site: self.faults("bs", site, "wake-fails") for site in sites}
         self.asleep = {site: self._timers(site, "sleep", "wake") for site in sites}
         self.saving = {site: self._timers(site, "save_power", "wake") for site in sites}
         self.floors = {site: self._timers(site, "keep_floor") for site in sites}
@@ -70,16 +72,18 @@ class Timeline:
         The other methods clear it, as does a hardware failure.
         """
         failures_s = [span.begin_s for span in self.faults("bs", site, "site-down")]
+        jammed = self.jammed[site] if methods[0] == "sleep" else []
         spans: list[Span] = []
         for time_s, method, arguments in self.record.calls[site]:
             if method not in methods or (method == "sleep" and arguments[-1] <= time_s):
                 continue
+            if method == "wake" and at(jammed, time_s):
+                continue
             if spans:
                 spans[-1] = spans[-1]._replace(end_s=min(spans[-1].end_s, time_s))
             if method == methods[0]:
-                end_s = min(
-                    arguments[-1], self.record.end_s, *(f for f in failures_s if f > time_s)
-                )
+                timer_s = jam.end_s if (jam := at(jammed, arguments[-1])) else arguments[-1]
+                end_s = min(timer_s, self.record.end_s, *(f for f in failures_s if f > time_s))
                 spans.append(Span(time_s, end_s, arguments[0]))
         return [span for span in spans if span.end_s > span.begin_s]
 

@@ -18,8 +18,18 @@ MAX_FILE_BYTES = 2**20
 STANDBY_SUFFIX = "-standby"
 
 FaultKind = Literal[
-    "kill", "pause", "delay", "drop", "duplicate", "partition", "skew", "site-down", "grid-outage"
+    "kill",
+    "pause",
+    "delay",
+    "drop",
+    "duplicate",
+    "partition",
+    "skew",
+    "site-down",
+    "grid-outage",
+    "wake-fails",
 ]
+HARDWARE_KINDS: tuple[FaultKind, ...] = ("site-down", "grid-outage", "wake-fails")
 _OPTIONS: dict[str, tuple[FaultKind, ...]] = {
     "seconds": ("delay", "skew"),
     "share": ("delay", "drop", "duplicate"),
@@ -65,6 +75,8 @@ class Fault(BaseModel):
             raise ValueError("a delay cannot be negative: raise seconds")
         if self.kind in ("site-down", "grid-outage") and not self.target.startswith("site:"):
             raise ValueError(f"{self.kind} hits a whole site: write the target as site:SITE")
+        if self.kind == "wake-fails" and not self.target.startswith("bs:"):
+            raise ValueError("wake-fails hits a radio: write the target as bs:SITE")
         if self.target == "broker" and (self.kind == "skew" or self.direction != "both"):
             raise ValueError("the broker has no clock and no direction: name an agent")
         return self

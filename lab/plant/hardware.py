@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from enaam.agents.devices import EnergyReading, Load, ServerReading
-from enaam.lab.faults.file import ActorId, Fault
+from enaam.lab.faults.file import HARDWARE_KINDS, ActorId, Fault
 from enaam.model.radio import RadioState
 from enaam.model.server import Vms
 from enaam.model.site import Site
@@ -58,6 +58,7 @@ class _Hardware:
     site: Site
     down_s: list[tuple[float, float]]
     outages_s: list[tuple[float, float]]
+    jams_s: list[tuple[float, float]]
     stored_wh: float
     vms: Vms
     vm_count: int
@@ -74,6 +75,12 @@ class _Hardware:
 
     def grid_ok(self, time_s: float) -> bool:
         return self.site.grid and not (self.outages_s and _within(self.outages_s, time_s))
+
+    def can_wake_s(self, time_s: float) -> float:
+        """The first moment from `time_s` on at which no `wake-fails` fault holds the radio."""
+        for begin_s, end_s in sorted(self.jams_s):
+            time_s = end_s if begin_s <= time_s < end_s else time_s
+        return time_s
 
     def handed_to(self, time_s: float) -> str:
         return self.host if time_s < self.wake_s else ""
@@ -151,13 +158,16 @@ class Plant:
             self._count(hardware.handed_to(now_s) != host)
             # A radio that fails comes back awake, however short the failure.
             failures_s = (begin_s for begin_s, _ in hardware.down_s if begin_s > now_s)
-            hardware.host, hardware.wake_s = host, min([until_s, *failures_s])
+            hardware.host, hardware.wake_s = host, min([hardware.can_wake_s(until_s), *failures_s])
 
-    def wake(self, site: str, now_s: float) -> None:
-        """Wake a radio, and end its power saving."""
+    def wake(self, site: str, now_s: float) -> bool:
+        """Wake a radio, and end its power saving. Returns whether it is awake."""
         hardware = self._at(site, now_s)
+        if hardware.handed_to(now_s) and _within(hardware.jams_s, now_s):
+            return False
         self._count(bool(hardware.handed_to(now_s)))
         hardware.wake_s = hardware.saving_s = 0.0
+        return True
 
     def save_power(self, site: str, now_s: float, until_s: float) -> None:
         """Put a radio in the paper's power-saving mode until `until_s`."""
@@ -199,12 +209,13 @@ class Plant:
 
     def _build(self, site: Site, faults: Sequence[Fault]) -> _Hardware:
         mine = [fault for fault in faults if fault.names(ActorId("bs", site.id))]
-        down_s, outages_s = (
+        down_s, outages_s, jams_s = (
             [fault.span_s(self._timing.origin_s) for fault in mine if fault.kind == kind]
-            for kind in ("site-down", "grid-outage")
+            for kind in HARDWARE_KINDS
         )
         stored_wh = site.battery.initial * site.battery.capacity_wh
-        return _Hardware(site, down_s, outages_s, stored_wh, _all_on(site), site.server.max_vms)
+        vms = _all_on(site)
+        return _Hardware(site, down_s, outages_s, jams_s, stored_wh, vms, site.server.max_vms)
 
     def _history_rows(self) -> dict[str, _Played]:
         """The step before the start, as an unmanaged network would have measured it."""

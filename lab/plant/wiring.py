@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from enaam.agents.devices import (
+    DeviceError,
     EnergyDevice,
     EnergyReading,
     Load,
@@ -18,6 +19,9 @@ from enaam.model.radio import RadioState
 from enaam.model.server import Vms
 from enaam.model.timing import Timing
 from enaam.runtime.clock import Clock
+
+# As long as the `commands` driver waits by default for a radio that does not wake.
+WAKE_TIMEOUT_S = 20.0
 
 Call = Callable[..., Awaitable[Any]]
 """Calls a method of the plant: its name, the site, and the arguments after the time."""
@@ -70,7 +74,9 @@ class _Switch(_Device, RadioSwitch):
         await self._call("sleep", self._site, host, self._true_s(until_s))
 
     async def wake(self) -> None:
-        await self._call("wake", self._site)
+        if not await self._call("wake", self._site):
+            await self._true_clock.sleep_until(self._true_clock.now() + WAKE_TIMEOUT_S)
+            raise DeviceError(f"the radio did not wake in {WAKE_TIMEOUT_S:g} s")
 
     async def save_power(self, until_s: float) -> None:
         await self._call("save_power", self._site, self._true_s(until_s))

@@ -28,8 +28,7 @@ clocks disagree.
 
 1. G is awake by T on its own clock. It sleeps only on a grant, and the timer is in the radio or in
    the watchdog, so waking needs neither a message nor G's agent.
-2. H counts the grant until T + E on its own clock, which is no sooner than T on G's. Only a release
-   ends it earlier. A recall does not: it only asks G to wake.
+2. H counts the grant until G releases it. A recall does not end it: it only asks G to wake.
 3. A release can be trusted. G sends it after its radio has woken or moved to another host, and
    never accepts that lease's id again. So a late grant cannot put G back to sleep, and a late
    release cannot end a newer lease. If the radio fails to obey, G releases nothing.
@@ -41,6 +40,17 @@ clocks disagree.
 
 By 1 and 3, G sleeps only until T or its release. By 2, 4 and 5, H is awake for all that time. No
 step relies on a message arriving. A lost one can only make G wake sooner, or H stay awake longer.
+
+When a radio fails to wake
+--------------------------
+
+Step 1 then fails, but steps 2 to 4 do not need it, so H stays awake (S7). From T + E on, H asks G
+twice a step to confirm. G may have lost the lease in a crash, or its release may have been lost. It
+releases the lease once it has woken its radio, or if it sleeps on another lease. It does not do so
+before T, since a call to sleep that hung could take effect until then. H also drops the ended lease
+if G renews a newer one with it, which then binds in its place.
+
+S7 needs H's saved grants. If they are lost, H waits only as step 5 says.
 
 When the host's hardware fails
 ------------------------------

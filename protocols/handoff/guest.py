@@ -129,11 +129,11 @@ class Guest:
         return due_s
 
     def receive(self, answer: Handoff, now_s: float) -> list[GuestEffect]:
-        """Take in a host's grant, refusal or recall. One for an unknown lease is ignored."""
+        """Take in a host's grant, refusal or recall."""
         known = (lease for lease in (self._asked, self._current) if lease)
         lease = next((k for k in known if (k.id, k.host) == (answer.lease, answer.host)), None)
         if lease is None:
-            return []
+            return self._confirm(answer, now_s)
         if answer.kind == "grant":
             return self._granted(lease, answer.until or 0.0, now_s)
         if self.order and self.order.host == lease.host:
@@ -165,8 +165,18 @@ class Guest:
         return effects
 
     def abandon(self) -> None:
-        """The radio failed to obey, so it may still rely on any lease: let them all run out."""
+        """The radio failed to obey, so it may still rely on any lease: release none of them."""
         self.state, self.order, self._asked, self._current = State.AWAKE, None, None, None
+
+    def _confirm(self, asked: Handoff, now_s: float) -> list[GuestEffect]:
+        """Release a forgotten lease that has ended, once the radio is awake or on another lease.
+
+        Before its end, a call to sleep that hung or outlived its agent could still take effect.
+        """
+        if not (asked.asks_to_confirm and now_s >= (asked.until or math.inf)):
+            return []
+        release = self._say("release", _Lease(asked.lease, asked.host, now_s), now_s)
+        return [release] if self._current else [Wake(), release]
 
     def _request(self, asked: _Lease, now_s: float) -> list[GuestEffect]:
         if asked.requests == MAX_REQUESTS:

@@ -2,6 +2,9 @@
 
 A lease runs at most two steps past the host's last good reading of its own radio. So when a host
 fails, its guests' timers wake them without any message (promise S2).
+
+A radio can fail to wake, so a lease that has ended still binds the host until the guest confirms
+that it no longer relies on it (promise S7). The host asks for that again and again.
 """
 
 import math
@@ -13,6 +16,8 @@ from enaam.model.timing import Timing
 from enaam.protocols.messages import Handoff
 
 MAX_LEASES = 128
+ASKS_PER_STEP = 2
+UNCONFIRMED = "the lease has ended: confirm that the radio is awake"
 
 
 class Grant(NamedTuple):
@@ -51,7 +56,17 @@ class Host:
         self._waiting: dict[str, tuple[Handoff, float]] = {}
         self._own_load = 0.0
         self._vouched_s = 0.0
+        self._asked_s: dict[str, float] = {}
         self.grants: dict[str, Grant] = {}
+
+    def recover(self, grants: Mapping[str, Grant], latest_s: float) -> None:
+        """Take back the saved grants of the sites in range.
+
+        An end after `latest_s` was written by a clock that has been set back since.
+        """
+        for key, grant in grants.items():
+            if grant.guest in self._shares:
+                self.grants[key] = grant._replace(until_s=min(grant.until_s, latest_s))
 
     def guests(self) -> dict[str, float]:
         """Each guest, with the share of this radio that its lease says it takes."""
@@ -60,8 +75,8 @@ class Host:
     def due_s(self) -> float:
         """When `advance` must next be called."""
         due_s = math.inf
-        for grant in self.grants.values():
-            due_s = min(due_s, grant.until_s + self._timing.clock_error_s)
+        for key in self.grants:
+            due_s = min(due_s, self._ask_s(key))
         for _, deadline_s in self._waiting.values():
             due_s = min(due_s, deadline_s)
         return due_s
@@ -80,19 +95,16 @@ class Host:
         key = f"{message.guest}/{message.lease}"
         if message.kind == "release":
             self._waiting.pop(key, None)
-            return [Save()] if self.grants.pop(key, None) else []
+            return self._forget([key])
         if now_s - message.time > self._timing.step_s or (message.until or 0.0) <= now_s:
             return []  # Nobody waits for the answer, and a refusal would end a lease renewed since.
         if len(self._waiting) < MAX_LEASES:
             # The release or the command that makes room may be just behind this request.
             self._waiting.setdefault(key, (message, now_s + self._patience_s))
-        return []
+        return self._forget(self._superseded(key, message))
 
     def advance(self, now_s: float, unavailable: str | None) -> list[HostEffect]:
         """Do what is due. `unavailable` says why this site cannot host now."""
-        error_s = self._timing.clock_error_s
-        for key in [k for k, grant in self.grants.items() if now_s >= grant.until_s + error_s]:
-            del self.grants[key]
         effects: list[HostEffect] = []
         for key, (request, deadline_s) in list(self._waiting.items()):
             reason = unavailable or self._objection(key, request, now_s)
@@ -103,7 +115,7 @@ class Host:
             else:
                 continue
             del self._waiting[key]
-        return effects
+        return effects + self._ask_to_confirm(now_s)
 
     def recall_all(self, now_s: float, reason: str) -> list[HostEffect]:
         """Ask every guest to wake. Each lease binds until it is released or ends."""
@@ -120,6 +132,39 @@ class Host:
         return [
             self._say("recall", key, now_s, reason=f"surge: load {carried:.2f}") for key in able
         ]
+
+    def _ask_s(self, key: str) -> float:
+        """When to ask for a lease's release: once it has ended on every clock, and then again."""
+        again_s = self._asked_s.get(key, -math.inf) + self._timing.step_s / ASKS_PER_STEP
+        return max(self.grants[key].until_s + self._timing.clock_error_s, again_s)
+
+    def _ask_to_confirm(self, now_s: float) -> list[HostEffect]:
+        due = [key for key in self.grants if now_s >= self._ask_s(key)]
+        self._asked_s.update(dict.fromkeys(due, now_s))
+        return [
+            self._say("recall", key, now_s, until_s=self.grants[key].until_s, reason=UNCONFIRMED)
+            for key in due
+        ]
+
+    def _superseded(self, key: str, message: Handoff) -> list[str]:
+        """The guest's ended leases, if it renews a newer one here, which binds in their place.
+
+        That frees a host from a guest of the first release, which does not answer when asked.
+        """
+        if message.kind != "renew" or key not in self.grants:
+            return []
+        ended_s = message.time - self._timing.clock_error_s
+        return [
+            other
+            for other, grant in self.grants.items()
+            if other != key and grant.guest == message.guest and grant.until_s <= ended_s
+        ]
+
+    def _forget(self, keys: list[str]) -> list[HostEffect]:
+        known = [key for key in keys if self.grants.pop(key, None)]
+        for key in known:
+            self._asked_s.pop(key, None)
+        return [Save()] if known else []
 
     def _objection(self, key: str, request: Handoff, now_s: float) -> str | None:
         if request.guest not in self._shares:

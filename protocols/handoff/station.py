@@ -40,11 +40,10 @@ class Station:
     def recover(self, grants: Mapping[str, Grant] | None, now_s: float) -> None:
         """The restart rule: honour the saved grants or, if they are lost, any that could exist."""
         end_s = self._all_leases_end_s(now_s)
-        if grants is None:
+        self.host.recover(grants or {}, end_s)
+        # A guest that the scenario no longer has in range cannot be asked, so it is waited for.
+        if grants is None or len(grants) > len(self.host.grants):
             self._no_sleep_until_s = end_s
-        for key, grant in (grants or {}).items():
-            # A later end was written by a clock that has been set back since.
-            self.host.grants[key] = grant._replace(until_s=min(grant.until_s, end_s))
 
     def known_grants(self) -> dict[str, Grant] | None:
         """What to save. While lost grants may still bind, the next life must wait as well."""

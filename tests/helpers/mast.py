@@ -1,6 +1,7 @@
 """Two neighbouring sites on stand-ins: `a` with SunSpec and files, `b` with Venus and a topic."""
 
 import asyncio
+import itertools
 import json
 import subprocess
 import sys
@@ -86,6 +87,7 @@ async def mast(folder, live, speed, shared_vms=False):
     async with AsyncExitStack() as stack:
         broker = stack.enter_context(mosquitto())
         it = SimpleNamespace(broker=broker, clock=clock, heard=[], state=folder / "state")
+        it.command_ids = itertools.count(1)
         it.inverter = await stack.enter_async_context(inverter())
         it.gx = await stack.enter_async_context(gx(broker, clock))
         it.radios = {site: Radio(folder, site) for site in "ab"}
@@ -118,11 +120,11 @@ def latest(it, site, role):
 
 async def command_until(it, done):
     """Play the controller: `a` is to sleep on `b`, and both batteries are to charge."""
-    count = 0
+    now_s = it.clock.now()
     async with asyncio.timeout(90):
         while not done():
-            now_s, count = it.clock.now(), count + 1
-            common = {"time": now_s, "id": count, "epoch": 1, "expires": now_s + 600}
+            now_s = it.clock.now()
+            common = {"time": now_s, "id": next(it.command_ids), "epoch": 1, "expires": now_s + 600}
             common["until"] = now_s + 1170
             sleep = BsCommand(site="a", action="sleep", host="b", **common)
             it.bus.publish(TOPICS.control("a", "bs"), encode(sleep))
@@ -130,7 +132,7 @@ async def command_until(it, done):
                 charge = EnergyCommand(site=site, floor_wh=2000.0, **common)
                 it.bus.publish(TOPICS.control(site, "energy"), encode(charge))
             await asyncio.sleep(0.5)
-    return common["until"]
+    return now_s + 1170
 
 
 @contextmanager

@@ -15,9 +15,13 @@ SITES = ("a", "b", "c")
 
 
 class World:
-    """`radios` has the host and the true time of waking of each radio."""
+    """`radios` has the host and the true time of waking of each radio.
 
-    def __init__(self, random):
+    In a world with `jams`, radios in `jammed` do not wake, and no saved state is lost.
+    """
+
+    def __init__(self, random, jams=False):
+        self.jams, self.jammed = jams, set()
         self.random, self.now_s, self.lives, self.sleeps = random, 6000.0, 0, 0
         self.offsets_s = dict.fromkeys(SITES, 0.0)
         self.saved = {site: {} for site in SITES}
@@ -32,7 +36,7 @@ class World:
 
     def host_of(self, site):
         host, until_s = self.radios[site]
-        return host if self.now_s < until_s else None
+        return host if self.now_s < until_s or site in self.jammed else None
 
     def carry_out(self, site, effects):
         for effect in effects:
@@ -41,6 +45,8 @@ class World:
             elif isinstance(effect, Save):
                 grants = self.stations[site].known_grants()
                 self.saved[site] = None if grants is None else dict(grants)
+            elif isinstance(effect, Wake) and site in self.jammed and self.host_of(site):
+                return self.stations[site].radio_failed()
             else:
                 luck = self.random.random()
                 if luck > 0.02:
@@ -100,21 +106,26 @@ class World:
     def set_clock(self, site):
         self.offsets_s[site] = self.random.choice((-15.0, 0.0, 15.0))
 
+    def jam(self, site):
+        if self.host_of(site) is None:
+            self.radios[site] = None, 0.0
+        self.jammed ^= {site}
+
     def stir(self, events):
         acts = [self.deliver] * 16 + [self.measure, self.order, self.tick, self.wait] * 5
-        acts += [self.restart, self.set_clock] * 2 + [self.lose_state] * (self.lives % 2)
+        acts += [self.restart, self.set_clock] * 2 + [self.jam if self.jams else self.lose_state]
         for _ in range(events):
             self.random.choice(acts)(self.random.choice(SITES))
 
 
-def stir_any_world():
+def stir_any_world(jams=False):
     sleeps = []
 
     @settings(report_multiple_bugs=False, phases=["generate"])
     @given(st.randoms(use_true_random=True))
     def stir(random):
-        world = World(random)
-        world.stir(1000)
+        world = World(random, jams)
+        world.stir(2000)
         sleeps.append(world.sleeps)
 
     stir()
@@ -137,6 +148,17 @@ def test_that_search_finds_a_host_that_forgets_its_leases(monkeypatch):
     monkeypatch.setattr(Station, "recover", lambda *_: None)
     with pytest.raises(AssertionError, match="S1"):
         stir_any_world()
+
+
+def test_nor_does_any_when_radios_fail_to_wake():
+    assert stir_any_world(jams=True) > 200
+
+
+def test_that_search_finds_a_guest_that_confirms_without_waking_its_radio(monkeypatch):
+    confirm = Guest._confirm
+    monkeypatch.setattr(Guest, "_confirm", lambda *arguments: confirm(*arguments)[-1:])
+    with pytest.raises(AssertionError, match="S1"):
+        stir_any_world(jams=True)
 
 
 def request(guest="a", lease="x", load=0.1, **more):
@@ -192,6 +214,32 @@ def test_a_request_that_was_long_delayed_gets_no_answer(late):
     host = host_with(0.1)
     host.receive(request().model_copy(update=late), 700.0)
     assert host.advance(710.0, None) == []
+
+
+def test_an_ended_lease_binds_until_it_is_released_or_a_newer_one_is_renewed():
+    host = host_with(0.1)
+    for guest in "ab":
+        host.receive(request(guest), 0.0)
+    host.advance(0.0, None)
+    assert (host.due_s(), answers(host, 1199.0)) == (1200, {})
+    assert [each.asks_to_confirm for each in host.advance(1200.0, None)] == [True, True]
+    assert (host.due_s(), set(host.guests())) == (1500, {"a", "b"})
+
+    host.receive(request("a").model_copy(update={"kind": "release"}), 1300.0)
+    host.measured(1200.0, 0.1, None)
+    for kind, leases in (("request", {"b/x", "b/y"}), ("renew", {"b/y"})):
+        host.receive(request("b", "y").model_copy(update={"kind": kind, "time": 1300.0}), 1300.0)
+        host.advance(1300.0, None)
+        assert set(host.grants) == leases
+
+
+def test_a_guest_releases_a_forgotten_lease_only_after_its_end_and_after_waking():
+    guest = Guest("a", TIMING, 6.0, "boot")
+    recall = request().model_copy(update={"kind": "recall", "until": 600.0})
+    assert guest.receive(recall, 599.0) == []
+    assert guest.receive(recall.model_copy(update={"until": None}), 700.0) == []
+    wake, release = guest.receive(recall, 600.0)
+    assert (wake, release.kind, release.lease) == (Wake(), "release", "x")
 
 
 def test_a_host_keeps_a_bounded_number_of_leases():

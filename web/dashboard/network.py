@@ -161,7 +161,8 @@ class WatchedNetwork:
 
     def on_handoff(self, handoff: Handoff) -> None:
         """Add a host's refusal or recall to the feed. Other handoff messages are ignored."""
-        if verb := {"refuse": "refused", "recall": "sent back"}.get(handoff.kind):
+        if handoff.turns_away:
+            verb = "refused" if handoff.kind == "refuse" else "sent back"
             text = f"{verb} the users of {self.name_of(handoff.guest)}"
             event = FeedEvent(handoff.time, handoff.host, text, handoff.reason or "")
             self.feed.decisions.appendleft(event)

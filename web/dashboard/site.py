@@ -139,7 +139,10 @@ class WatchedSite:
 
     def judge(self, since_s: float) -> SiteState:
         """The site's state, which is stale once any agent has been silent since `since_s`."""
-        radio = self.bs.latest.radio if self.bs.latest else None
+        bs = self.bs.latest
+        radio = bs.radio if bs else None
+        if bs and radio == "asleep" and bs.fault and bs.host is None:
+            radio = "down"  # It has no lease, and does not wake.
         if radio == "down" and not self.bs.silent(since_s):
             return "down"
         if any(stream.silent(since_s) for stream in self.streams.values()):

@@ -77,12 +77,12 @@ class Radios:
         return arrangement
 
     def _strangers(self, now: Situation, host: int, loads: Loads) -> list[tuple[float, float]]:
-        """The loads of a site's guests from other clusters."""
-        column, members = self._cluster.column, len(self._cluster.members)
-        view = now.sites[self._cluster.known[host]]
-        guests = sorted(column.get(guest, -1) for guest in view.guests)
-        others = [(loads.means[g], loads.spreads[g]) for g in guests if g >= members]
-        if guests[0] < 0:
+        """The loads of a site's guests that this plan cannot move."""
+        site, column = self._cluster.known[host], self._cluster.column
+        view = now.sites[site]
+        guests = sorted(column.get(guest, -1) for guest in now.fixed_guests(site))
+        others = [(loads.means[g], loads.spreads[g]) for g in guests if g >= 0]
+        if -1 in guests:
             # This controller does not hear every guest.
             size = self._costs[host].size
             rest = size if view.carried is None else max(now.estimate.unheard[host], 0.05) * size
@@ -142,7 +142,9 @@ class Radios:
                     why = f"losing its radio or its power, so it {why}"
             elif cluster.network.sites[site].never_sleeps:
                 why = "awake: set never to sleep"
-            elif index in hosting or now.sites[site].guests.difference(cluster.members):
+            elif silent := [g for g in now.fixed_guests(site) if g in cluster.members]:
+                why = f"awake until {silent[0]} confirms that its radio has woken"
+            elif index in hosting or now.fixed_guests(site):
                 why = f"hosts at load {result.share(index):.2f}"
             else:
                 why = f"{'woken' if now.sites[site].host else 'awake'}: "

@@ -91,18 +91,43 @@ async def test_with_no_watchdog_the_fault_stands_until_one_starts(tmp_path):
                 await eventually(lambda: "fault" not in latest(it, "a", "bs"))
 
 
-async def test_a_stop_that_cannot_wake_the_radio_says_so_and_exits_with_1(tmp_path):
+async def test_a_hold_or_a_stop_that_cannot_wake_the_radio_says_so_and_exits_with_1(tmp_path):
     async with mast(tmp_path, live=True, speed=200) as it:
         script = tmp_path / "radio"
         script.write_text(script.read_text().replace("state=isNotEnergySaving", "exit 3"))
         with site_and_watchdog(it, it.state) as processes:
             await eventually(lambda: ready(it, it.state))
             await command_until(it, lambda: it.radios["a"].asleep)
+            for where in (("--broker", it.broker.url), ("--state", it.state)):
+                code, output = await finished(
+                    "override", "hold", it.scenario, "--site", "a", *where, clock=it.clock
+                )
+                assert code == 1
+                assert "but NOT in its safe state: 'radio" in output
+            await next_faults(it, "b", "bs", count=4)  # Any lease has ended by then.
+            assert latest(it, "b", "bs")["guests"] == ["a"]
+            assert it.on(TOPICS.handoff("b", "a"))[-1]["reason"].startswith("the lease has ended")
             for process in processes:
                 process.terminate()
                 code, output = await ended(process)
                 assert code == 1
                 assert "its safe state: radio exited with 3" in output
+
+
+async def test_a_hold_waits_for_the_radio_and_a_stop_frees_the_host(tmp_path):
+    async with mast(tmp_path, live=True, speed=100) as it:
+        with site_and_watchdog(it, it.state) as (site, _):
+            await eventually(lambda: ready(it, it.state))
+            await command_until(it, lambda: it.radios["a"].asleep)
+            where = (it.scenario, "--site", "a", "--state", it.state)
+            assert await finished("override", "hold", *where) == (0, "a: held ('at the site')\n")
+            assert not it.radios["a"].asleep
+
+            await finished("override", "release", *where)
+            await command_until(it, lambda: it.radios["a"].asleep)
+            site.terminate()
+            assert (await ended(site))[0] == 0
+            await eventually(lambda: it.on(TOPICS.handoff("a", "b"))[-1]["kind"] == "release")
 
 
 async def test_the_controller_and_the_doctor_show_the_notices_of_the_scenario(tmp_path):

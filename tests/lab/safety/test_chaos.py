@@ -13,12 +13,14 @@ from enaam.lab.chaos.campaign import Campaign
 from enaam.lab.faults.file import FaultKind
 from enaam.protocols.fence import Fence
 from enaam.protocols.handoff import guest
+from enaam.protocols.handoff.host import Host
 from enaam.protocols.handoff.station import Station
 
 
 def remove_lease_expiry(monkeypatch):
     sleep = guest.Sleep
     monkeypatch.setattr(guest, "Sleep", lambda host, until_s: sleep(host, math.inf))
+    remove_wait_for_confirmation(monkeypatch)  # By itself, that would keep S1.
 
 
 def remove_epoch_check(monkeypatch):
@@ -27,6 +29,13 @@ def remove_epoch_check(monkeypatch):
 
 def remove_restart_rule(monkeypatch):
     monkeypatch.setattr(Station, "recover", lambda *_: None)
+
+
+def remove_wait_for_confirmation(monkeypatch):
+    def forget(host, now_s):
+        return host._forget([key for key in host.grants if now_s >= host._ask_s(key)])
+
+    monkeypatch.setattr(Host, "_ask_to_confirm", forget)
 
 
 def first_failure(words, first_seed):
@@ -60,6 +69,7 @@ def test_control_returns_where_the_default_policy_has_little_reason_to_sleep(see
         (remove_lease_expiry, "S1", "which is asleep", 6),
         (remove_lease_expiry, "S3", "no recent command", 22),
         (remove_epoch_check, "S4", "from a replaced controller", 3),
+        (remove_wait_for_confirmation, "S7", "has confirmed", 0),
         (remove_restart_rule, "S1", "which is asleep", 47),
     ],
 )

@@ -8,6 +8,7 @@ from helpers.stage import Pair, fault, play, radio, said
 from support import START_S, row_of_sites
 
 from enaam.agents.devices import DeviceError
+from enaam.lab.chaos.checker import judge
 from enaam.lab.plant.hardware import Plant
 from enaam.runtime.clock import VirtualClock, run_virtual
 from enaam.runtime.supervisor import LONGEST_DELAY_S, supervise
@@ -60,38 +61,45 @@ def test_the_rest_start_without_a_peer_or_the_broker_and_take_up_their_duties(mi
     assert (sleep[:5], sleep[7:]) == ("AAAAA", "z" * 11)
 
 
-@pytest.mark.parametrize("record", ["kept", "lost", "torn"])
-def test_a_restarted_host_honours_the_leases_that_it_granted(record):
+@pytest.mark.parametrize(
+    ("record", "first_sleep", "broken"),
+    [("kept", 9, set()), ("lost", 5, {"S7"}), ("torn", 5, {"S7"})],
+)
+def test_a_restarted_host_honours_the_leases_that_it_granted(record, first_sleep, broken):
     def spoil(harness):
         records = harness.store.records
         if record != "kept":
             records["s1.bs.json"] = records["s1.bs.json"][: 30 if record == "torn" else 0]
 
     faults = fault("pause", "bs:s0", 26, 60), fault("kill", "bs:s1", 27, 1)
-    harness = play(*faults, policy=Swap, sites=row_of_sites(3), cues=[(27.5, spoil)])
+    harness = play(*faults, policy=Swap, sites=row_of_sites(3), cues=[(27.5, spoil)], judged=False)
+    # With its record it waits for s0 to confirm. Without, it can only outlast the lease.
+    assert {each.promise for each in judge(harness.record).violations} == broken
     assert radio(harness, "s0")[:5] == "zzzzA"
-    assert radio(harness, "s1").index("z") == (4 if record == "kept" else 5)
+    assert radio(harness, "s1").index("z") == first_sleep
 
 
 def test_a_restarted_guest_wakes_the_radio_whose_lease_it_has_forgotten():
     harness = play(fault("kill", "bs:s0", 22, 1))
     wakes = [call.time_s - START_S for call in harness.record.calls["s0"] if call.method == "wake"]
-    assert wakes == [pytest.approx(23 * 60)]
+    assert wakes == pytest.approx([23 * 60, 30 * 60])  # The second is to confirm it to the host.
     assert radio(harness, "s0").endswith("z" * 14)
 
 
-def test_a_radio_call_that_fails_leaves_the_lease_to_run_out(monkeypatch):
+def test_after_a_radio_call_fails_the_lease_binds_until_one_succeeds(monkeypatch):
     wake = Plant.wake
 
     def stuck(self, site, now_s):
         if now_s < START_S + 3600:
             raise DeviceError("no answer")
-        wake(self, site, now_s)
+        return wake(self, site, now_s)
 
     monkeypatch.setattr(Plant, "wake", stuck)
     harness = play(policy=Swap, sites=row_of_sites(3))
-    assert "release" not in [body["kind"] for _, body in said(harness, "bs:s0", "handoff")]
-    assert radio(harness, "s1").index("z") >= radio(harness, "s0").index("A") == 4
+    sent = said(harness, "bs:s0", "handoff")
+    assert 60 <= min(minute for minute, body in sent if body["kind"] == "release") <= 65
+    assert radio(harness, "s0").index("A") == 4
+    assert radio(harness, "s1").index("z") >= 6
 
 
 @pytest.mark.parametrize("role", ["bs", "energy", "hypervisor"])
