@@ -1,8 +1,9 @@
 """When a device must be back in its safe state: written by a site, read by its watchdog.
 
-Each of the two files has one writer, so neither process ever waits for the other.
+The site writes one file and the watchdog another, so neither process ever waits for the other.
 """
 
+from collections.abc import Callable
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -10,6 +11,10 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from enaam.agents.devices import DeviceError
 from enaam.agents.live.locks import is_running
 from enaam.runtime.store import FileStore
+
+Guarded = Literal["radio", "energy"]
+GUARDED: dict[Guarded, str] = {"radio": "radio", "energy": "battery"}
+"""The devices that have deadlines, each with what it is called in messages."""
 
 
 class _Record(BaseModel):
@@ -25,10 +30,17 @@ class Deadline:
     """The time by which one device must be back in its safe state, kept in the state folder.
 
     The site calls `set` and `clear`, which write one file. The watchdog calls `met`, which writes
-    the other.
+    the other. `prepare` saves whatever else must be on disk before a deadline is.
     """
 
-    def __init__(self, store: FileStore, site: str, device: Literal["radio", "energy"]) -> None:
+    def __init__(
+        self,
+        store: FileStore,
+        site: str,
+        device: Guarded,
+        prepare: Callable[[], None] | None = None,
+    ) -> None:
+        self._prepare = prepare
         self._unsaved = False
         self._store = store
         self._site = site
@@ -74,6 +86,9 @@ class Deadline:
     def _save_due(self, until_s: float | None) -> str | None:
         """Returns what went wrong, if anything."""
         try:
+            if self._prepare:
+                self._prepare()
+                self._prepare = None
             self._save(self._due, until_s)
         except OSError as error:
             self._unsaved = True

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from enaam.agents.devices import EnergyReading, ServerReading
 from enaam.agents.drivers.base import Setting
 from enaam.agents.drivers.registry import build_driver
-from enaam.agents.live.deadline import Deadline
+from enaam.agents.live.deadline import Deadline, Guarded
 from enaam.agents.live.modes import (
     GuardedEnergy,
     GuardedRadio,
@@ -16,6 +17,7 @@ from enaam.agents.live.modes import (
     ShadowRadio,
     ShadowServer,
 )
+from enaam.agents.live.rescue import SavedDriver
 from enaam.agents.radio import MeteredRadio
 from enaam.agents.site import Devices
 from enaam.model.server import Vms
@@ -71,7 +73,8 @@ def equip(
     live = {site for site, each in equipment.items() if each.live}
     all_equipped = []
     for site, own in drivers.items():
-        real = _live(site, own, store) if site in live else _shadow(own, clock)
+        deadline = partial(_deadline, store, site, network, equipment[site])
+        real = _live(own, deadline) if site in live else _shadow(own, clock)
         obstacles: dict[Role, Callable[[], str | None]] = {}
         if site in live and not network.sites[site].never_sleeps:
             obstacles["bs"] = real["radio"].obstacle
@@ -89,11 +92,22 @@ def equip(
     return all_equipped
 
 
-def _live(site: str, drivers: Mapping[DeviceKind, Any], store: FileStore) -> dict[str, Any]:
+def _deadline(
+    store: FileStore, site: str, network: Network, own: Equipment, device: Guarded
+) -> Deadline:
+    """A deadline that is set only once the device could be rescued without the scenario."""
+    return Deadline(
+        store, site, device, lambda: SavedDriver.of(site, device, network, own).save(store.folder)
+    )
+
+
+def _live(
+    drivers: Mapping[DeviceKind, Any], deadline: Callable[[Guarded], Deadline]
+) -> dict[str, Any]:
     devices: dict[str, Any] = {}
-    devices["radio"] = GuardedRadio(drivers["radio"], Deadline(store, site, "radio"))
+    devices["radio"] = GuardedRadio(drivers["radio"], deadline("radio"))
     if "energy" in drivers:
-        devices["energy"] = GuardedEnergy(drivers["energy"], Deadline(store, site, "energy"))
+        devices["energy"] = GuardedEnergy(drivers["energy"], deadline("energy"))
     if "server" in drivers:
         devices["server"] = LiveServer(drivers["server"])
     return devices

@@ -15,7 +15,7 @@ from typing import Literal
 from pydantic import BaseModel, ValidationError
 
 from enaam.agents.base import DEVICE_TIMEOUT_S
-from enaam.agents.live.deadline import Deadline
+from enaam.agents.live.deadline import GUARDED, Deadline
 from enaam.broker.bus import Bus, Delivery
 from enaam.broker.client.access import BrokerAccess
 from enaam.broker.client.mqtt import MqttBus, check_reachable
@@ -34,7 +34,6 @@ ANSWER_S = 5.0
 RETAINED_S = 1.0
 # How long it then waits for held devices to reach their safe state.
 SAFE_S = DEVICE_TIMEOUT_S
-_DEVICES: dict[Literal["radio", "energy"], str] = {"radio": "radio", "energy": "battery"}
 DAMAGED = "the record of its hold cannot be read"
 
 
@@ -102,7 +101,7 @@ class Hold:
         """The devices that have a deadline, which is removed only once they are safe."""
         pending = (
             name
-            for device, name in _DEVICES.items()
+            for device, name in GUARDED.items()
             if Deadline(self._store, self._site, device).pending() is not None
         )
         return " and ".join(pending) or None

@@ -55,9 +55,12 @@ def site(
     Devices that the scenario's [equipment] names are only read, until the site has live = true.
     The others are simulated. With --cluster, all its sites share one connection.
     """
-    from enaam.cli.live import services
+    from enaam.cli.live import selection, services
 
-    services.serve(lambda stop: services.site(scenario, sites, clusters, broker, state, stop))
+    services.serve(
+        lambda stop: services.site(scenario, sites, clusters, broker, state, stop),
+        lambda: selection.rescue_sites(state, sites),
+    )
 
 
 def controller(
@@ -89,9 +92,12 @@ def watchdog(
 
     Run it on the site's machine, with the same scenario and --state as `enaam site`.
     """
-    from enaam.cli.live import services
+    from enaam.cli.live import selection, services
 
-    services.serve(lambda stop: services.watchdog(scenario, sites, clusters, state, stop))
+    services.serve(
+        lambda stop: services.watchdog(scenario, sites, clusters, state, stop),
+        lambda: selection.rescue_sites(state, sites),
+    )
 
 
 def override(

@@ -11,7 +11,7 @@ from enaam.agents.live import doctor as checks
 from enaam.agents.live.locks import is_running, lock_path
 from enaam.agents.live.override import Hold, override_sites, wait_until_safe
 from enaam.broker.client.access import BrokerAccess
-from enaam.cli.live.selection import known, open_store, state_folder
+from enaam.cli.live.selection import known, open_store, rescue_sites, state_folder
 from enaam.model.errors import InputError
 from enaam.protocols.messages import Override
 from enaam.protocols.topics import Topics
@@ -32,6 +32,8 @@ def override(
     reason: str,
 ) -> bool:
     """Set, release or, with `held` None, show holds. Returns whether every site confirmed."""
+    if held and not broker:
+        asyncio.run(rescue_sites(state, sites))  # First, since all that follows can fail.
     network = load_network(scenario)
     named = known("site", sites or (), list(network.sites))
     if not broker:

@@ -4,7 +4,9 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from enaam.agents.live.rescue import rescue
 from enaam.model.errors import InputError
+from enaam.runtime.clock import Clock
 from enaam.runtime.install import needs_full_install
 from enaam.runtime.process import call_in_child
 from enaam.runtime.store import FileStore
@@ -50,10 +52,17 @@ def _clusters(scenario: Path | None) -> Clusters:
 
 def state_folder(state: Path | None, network: Network) -> Path:
     """The folder that `--state` names, or else `enaam/NETWORK` in the user's XDG state folder."""
-    if state:
-        return state
-    home = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state"
-    return Path(home, "enaam", network.name)
+    return state or _default_home() / network.name
+
+
+async def rescue_sites(state: Path | None, sites: Sequence[str] | None) -> None:
+    """`rescue` in the folder of `--state`, or else in every network's default one."""
+    folders = [state] if state else _default_home().glob("*/")
+    await rescue(folders, Clock(), [wire_id(site) for site in sites or ()])
+
+
+def _default_home() -> Path:
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state", "enaam")
 
 
 def open_store(folder: Path) -> FileStore:

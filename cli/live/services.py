@@ -37,11 +37,23 @@ class _ControllerContext(NamedTuple):
     state: Path | None
 
 
-def serve(service: Callable[[asyncio.Event], Awaitable[None]]) -> None:
-    """Run until SIGTERM, Ctrl-C or a closed terminal sets the event, and the service returns."""
+def serve(
+    service: Callable[[asyncio.Event], Awaitable[None]],
+    on_failure: Callable[[], Awaitable[None]] | None = None,
+) -> None:
+    """Run until SIGTERM, Ctrl-C or a closed terminal sets the event, and the service returns.
+
+    `on_failure` runs if the service cannot start, or crashes.
+    """
 
     async def main() -> None:
-        await service(stop_event())
+        stop = stop_event()
+        try:
+            await service(stop)
+        except Exception:
+            if on_failure and not stop.is_set():
+                await on_failure()
+            raise
 
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
     logging.getLogger("enaam").setLevel(logging.INFO)

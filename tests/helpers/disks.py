@@ -31,6 +31,12 @@ def with_no_temporary_folder(writable):
     return [*_unshare(), "sh", "-c", _NO_TEMPORARY_FOLDER, str(writable)]
 
 
+def with_read_only(folder):
+    """The start of a command line for whose program this folder is read-only."""
+    script = 'mount --bind "$0" "$0" && mount -o remount,bind,ro "$0" && exec "$@"'
+    return [*_unshare(), "sh", "-c", script, str(folder)]
+
+
 @contextmanager
 def small_disk(mount_point):
     """A folder on a file system of 256 kB."""

@@ -109,6 +109,13 @@ def test_silence_is_judged_by_wall_time_scaled_by_step_and_speed(world):
     assert views.state(world.network)["hosts"] == [1, -1]
 
 
+def test_a_radio_that_does_not_wake_is_down_and_so_raises_the_alert(world):
+    world.tell("a", 0, radio="asleep", fault="the radio did not wake in 20 s")
+    world.tell("b", 0, radio="asleep", host="a", fault="a renewal failed once")
+    assert world.states() == {"a": "down", "b": "asleep"}
+    assert world.metrics()["enaam_sites", "down", "net"] == 1
+
+
 def test_one_silent_agent_makes_its_site_stale_and_is_named(world):
     world.tell("a", 0, "energy", battery_wh=5)
     world.wait(3)

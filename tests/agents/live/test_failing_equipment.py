@@ -1,15 +1,21 @@
 """The real commands on a mast whose disk, radio or watchdog fails."""
 
+import os
 import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
 
-from helpers.disks import fill, small_disk, with_no_temporary_folder
+import pytest
+from helpers.disks import fill, small_disk, with_no_temporary_folder, with_read_only
 from helpers.mast import TOPICS, command_until, ended, finished, latest, mast, started
 from helpers.stand_ins import eventually
 
+from enaam.agents.live.deadline import Deadline
 from enaam.agents.live.locks import is_running
+from enaam.agents.live.rescue import SavedDriver, rescue
+from enaam.scenario.equipment import load_equipment
+from enaam.scenario.loading.network import load_network
 
 
 @contextmanager
@@ -50,6 +56,47 @@ async def test_with_no_temporary_folder_the_site_and_the_watchdog_still_wake_the
             await command_until(it, lambda: radio.asleep)
             site.kill()
             await eventually(lambda: not radio.asleep)
+
+
+@pytest.mark.parametrize("trouble", ["misspelt key", "read-only state"])
+async def test_after_a_power_cut_a_command_that_cannot_start_still_wakes_the_radio(
+    tmp_path, trouble
+):
+    async with mast(tmp_path, live=True, speed=100) as it:
+        radio, within = it.radios["a"], ()
+        with site_and_watchdog(it, it.state):
+            await eventually(lambda: ready(it, it.state))
+            await command_until(it, lambda: radio.asleep and it.gx.charging)
+        after_the_cut = shutil.copytree(it.state, tmp_path / "copy")
+        if trouble == "misspelt key":
+            it.scenario.write_text(it.scenario.read_text().replace("max_vms", "max_vm"))
+        else:
+            within = with_read_only(it.state)
+        for command in (["site", "--broker", it.broker.url], ["watchdog"], ["override", "hold"]):
+            shutil.rmtree(it.state)
+            shutil.copytree(after_the_cut, it.state)
+            radio.set("isEnergySaving")
+            where = (it.scenario, "--site", "a", "b", "--state", it.state)
+            code, output = await finished(*command, *where, within=within)
+            assert (code, radio.asleep) == (2, False), output
+            assert "the radio of a: put in its safe state" in output
+            assert "the battery of b: put in its safe state" in output
+            assert it.gx.window("Day") < 0
+
+
+async def test_a_saved_driver_of_another_user_is_not_run(tmp_path, monkeypatch, caplog):
+    async with mast(tmp_path, live=True, speed=1) as it:
+        network = load_network(it.scenario)
+        own = load_equipment(it.scenario, network)["a"]
+        SavedDriver.of("a", "radio", network, own).save(it.state)
+        Deadline(it.store, "a", "radio").set(1.0, needs_watchdog=False)
+        if os.geteuid() == 0:
+            os.chown(it.state / "a.radio.driver.json", 12345, 12345)
+        else:
+            monkeypatch.setattr(os, "geteuid", lambda: 0)
+        await rescue([it.state], it.clock)
+        assert it.radios["a"].writes == []
+        assert "is another user's" in caplog.text
 
 
 async def test_on_a_full_disk_each_agent_reports_a_steady_fault_and_the_doctor_fails(tmp_path):
