@@ -122,9 +122,9 @@ class Hold:
         return Override(time=0.0, site=self._site, held=False)
 
 
-def wait_until_safe(holds: Sequence[Hold], clock: Clock) -> None:
+def wait_until_safe(holds: Sequence[Hold]) -> None:
     """Block until the devices of these sites are in their safe state, for `SAFE_S` at most."""
-    end_s = time.monotonic() + SAFE_S / clock.speed
+    end_s = time.monotonic() + SAFE_S
     while time.monotonic() < end_s and any(hold.current().unsafe for hold in holds):
         time.sleep(LOOK_S / 5)
 
@@ -206,6 +206,6 @@ async def override_sites(
                 await complete.wait()
         if held and unsafe:
             with suppress(TimeoutError):
-                async with asyncio.timeout(SAFE_S / clock.speed):
+                async with asyncio.timeout(SAFE_S):
                     await safe.wait()
     return answers

@@ -75,7 +75,7 @@ def _override_here(
         raise InputError(f"{folder}: cannot write ({error.strerror}). Free some space.") from None
     running = [site for site in holds if is_running(folder, site, "site")]
     if held:
-        wait_until_safe([holds[site] for site in running], Clock())
+        wait_until_safe([holds[site] for site in running])
     answers = {site: hold.current() for site, hold in holds.items()}
     for site, answer in answers.items():
         idle = "" if site in running else "; its process is not running"

@@ -113,4 +113,5 @@ def test_a_policy_sees_no_reading_of_a_sleeper_but_an_estimate_that_follows_its_
 
     load = np.repeat([[0.1, 0.1], [0.3, 0.1]], 6, axis=0)
     simulate(Trial(scenario_of(network_of(row_of_sites(2)), load, steps=12), Watcher))
-    assert seen[-1] == (None, pytest.approx(0.4), pytest.approx(0.4))
+    # s0 has 0.3 and s1 0.1, but their radio cannot say whose the rise was.
+    assert seen[-1] == pytest.approx((0.2, 0.4, 0.4))

@@ -136,9 +136,8 @@ async def command_until(it, done):
 
 
 @contextmanager
-def started(*arguments, clock=None, within=(), **options):
+def started(*arguments, clock=None, within=(), start=("-m", "enaam"), **options):
     """An `enaam` process, with both its streams on `stdout`. `within` is a command that runs it."""
-    start = ["-m", "enaam"]
     if clock:
         start = ["-c", HURRIED, f"{clock.start_s} {clock.origin_s} {clock.speed}"]
     command = [*within, sys.executable, *start, *map(str, arguments)]

@@ -17,6 +17,13 @@ from enaam.agents.live.rescue import SavedDriver, rescue
 from enaam.scenario.equipment import load_equipment
 from enaam.scenario.loading.network import load_network
 
+# The real command, which waits 2 s for a device and not a minute.
+IMPATIENT = (
+    "-c",
+    "from enaam.agents.live import override; override.SAFE_S = 2; "
+    "from enaam.cli.main import main; main()",
+)
+
 
 @contextmanager
 def site_and_watchdog(it, state, **options):
@@ -147,7 +154,7 @@ async def test_a_hold_or_a_stop_that_cannot_wake_the_radio_says_so_and_exits_wit
             await command_until(it, lambda: it.radios["a"].asleep)
             for where in (("--broker", it.broker.url), ("--state", it.state)):
                 code, output = await finished(
-                    "override", "hold", it.scenario, "--site", "a", *where, clock=it.clock
+                    "override", "hold", it.scenario, "--site", "a", *where, start=IMPATIENT
                 )
                 assert code == 1
                 assert "but NOT in its safe state: 'radio" in output
