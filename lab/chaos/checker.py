@@ -182,7 +182,8 @@ class _Checker(Timeline):
             blind = vms.count == server.max_vms and self._load_unknown(
                 site, steps[index - 3][0], time_s
             )
-            if blind:  # The governor then sets the rates, for the present load.
+            # The governor sets a blind server's rates for the present load. A sleeper has none.
+            if blind or rows[site].radio == "asleep":
                 least = rows[site].carried
             needed_mb = min(server.work_mb(least), server.max_vms * top_mb)
             ample = max(_MOST_HEADROOM * server.work_mb(most) / top_mb + 1, server.min_vms)

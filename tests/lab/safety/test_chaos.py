@@ -63,6 +63,11 @@ def test_control_returns_where_the_default_policy_has_little_reason_to_sleep(see
     assert Campaign("enaam-plus").play(seed).violations == []
 
 
+@pytest.mark.parametrize("seed", [364, 888])
+def test_a_site_that_fell_asleep_in_mid_step_needs_no_vms_for_the_load_that_it_had(seed):
+    assert Campaign("enaam").play(seed).violations == []
+
+
 @pytest.mark.parametrize(
     ("remove", "promise", "words", "first_seed"),
     [
