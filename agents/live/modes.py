@@ -19,7 +19,7 @@ from enaam.agents.devices import (
     ServerReading,
 )
 from enaam.agents.drivers.base import EnergyDriver, RadioDriver, ServerDriver
-from enaam.agents.live.deadline import Deadline
+from enaam.agents.live.deadline import Deadline, Guarded
 from enaam.model.radio import RadioState
 from enaam.model.server import Vms
 from enaam.runtime.clock import Clock
@@ -32,6 +32,12 @@ def lead_s(driver: RadioDriver[Any] | EnergyDriver[Any]) -> float:
     """How long before a deadline to start undoing. Leases are renewed earlier, in mid-step."""
     needed_s = (driver.undo_s + WATCH_S) * driver.clock.speed
     return min(needed_s, driver.setting.network.timing.step_s / 3)
+
+
+def undo_of(device: Guarded, driver: Any) -> Callable[[], Awaitable[None]]:
+    """The method of a driver that returns its device to the safe state."""
+    undo: Callable[[], Awaitable[None]] = driver.wake if device == "radio" else driver.self_use
+    return undo
 
 
 class GuardedRadio(RadioSwitch):
@@ -54,16 +60,14 @@ class GuardedRadio(RadioSwitch):
         if driver.clock.now() >= wake_s - lead_s(driver):
             # It might fall asleep only after it was due to wake. Nor may it stay on the host that
             # it had, whose lease is about to be released.
-            if self._deadline.pending() is not None:
-                await self.wake()
+            await self._end_any_sleep()
             return
         try:
             self._deadline.set(until_s, needs_watchdog=not driver.has_timer)
         except DeviceError:
             # Nothing else would end a sleep that is under way.
-            if self._deadline.pending() is not None:
-                with suppress(DeviceError, OSError):
-                    await self.wake()
+            with suppress(DeviceError, OSError):
+                await self._end_any_sleep()
             raise
         await driver.sleep(host, wake_s)
 
@@ -73,6 +77,10 @@ class GuardedRadio(RadioSwitch):
 
     async def save_power(self, until_s: float) -> None:
         raise DeviceError("a real radio has no power-saving mode: leave the paper profile")
+
+    async def _end_any_sleep(self) -> None:
+        if self._deadline.pending() is not None:
+            await self.wake()
 
 
 class GuardedEnergy(EnergyDevice):

@@ -19,6 +19,7 @@ from enaam.agents.drivers.base import Setting, describe, running
 from enaam.agents.drivers.registry import build_driver
 from enaam.agents.live.deadline import GUARDED, Deadline, Guarded
 from enaam.agents.live.locks import is_running
+from enaam.agents.live.modes import undo_of
 from enaam.model.site import Site
 from enaam.model.timing import Timing
 from enaam.runtime.clock import Clock
@@ -99,7 +100,7 @@ async def _rescue(path: Path, clock: Clock, sites: Collection[str]) -> None:
     try:
         driver = _load(path).build(str(path), clock)
         async with asyncio.timeout(DEVICE_TIMEOUT_S), running([driver]):
-            await (driver.wake() if kind == "radio" else driver.self_use())
+            await undo_of(kind, driver)()
     except Exception as error:
         log.error("%s: not in its safe state: %s", name, describe(error))
         return

@@ -12,9 +12,9 @@ from typing import Any
 
 from enaam.agents.base import DEVICE_TIMEOUT_S
 from enaam.agents.drivers.base import EnergyDriver, RadioDriver, describe, running
-from enaam.agents.live.deadline import Deadline
+from enaam.agents.live.deadline import GUARDED, Deadline
 from enaam.agents.live.equipment import drivers_of
-from enaam.agents.live.modes import WATCH_S, lead_s
+from enaam.agents.live.modes import WATCH_S, lead_s, undo_of
 from enaam.model.backoff import Backoff
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
@@ -117,13 +117,11 @@ def watches_of(
     """
     watches = []
     for site in sites:
-        drivers = drivers_of(site, network, equipment[site], clock, ("radio", "energy"))
-        if radio := drivers.get("radio"):
-            deadline = Deadline(store, site, "radio")
-            watches.append(Watch(f"the radio of {site}", radio, radio.wake, deadline))
-        if energy := drivers.get("energy"):
-            deadline = Deadline(store, site, "energy")
-            watches.append(Watch(f"the battery of {site}", energy, energy.self_use, deadline))
+        drivers = drivers_of(site, network, equipment[site], clock, tuple(GUARDED))
+        for device, name in GUARDED.items():
+            if driver := drivers.get(device):
+                undo, deadline = undo_of(device, driver), Deadline(store, site, device)
+                watches.append(Watch(f"the {name} of {site}", driver, undo, deadline))
     return watches
 
 

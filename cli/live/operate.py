@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import typer
@@ -52,7 +52,7 @@ def override(
     if held is False and any(answer.held for answer in answers.values()):
         typer.echo("A hold that was set at a site ends only there: run this without --broker.")
     confirmed = all(site in answers and held in (None, answers[site].held) for site in chosen)
-    return confirmed and not (held and any(answer.unsafe for answer in answers.values()))
+    return confirmed and not _hold_is_unsafe(held, answers)
 
 
 def _override_here(
@@ -69,8 +69,9 @@ def _override_here(
     store = FileStore(folder) if held is None else open_store(folder)
     holds = {site: Hold(store, site) for site in named or here}
     try:
-        for hold in holds.values() if held is not None else ():
-            hold.set_here(held is True, reason)
+        if held is not None:
+            for hold in holds.values():
+                hold.set_here(held, reason)
     except OSError as error:
         raise InputError(f"{folder}: cannot write ({error.strerror}). Free some space.") from None
     running = [site for site in holds if is_running(folder, site, "site")]
@@ -82,7 +83,12 @@ def _override_here(
         typer.echo(f"{site}: {_in_words(answer)}{idle}")
     if held is not None and not named and len(here) < len(network.sites):
         typer.echo("These are the sites of this machine. Give --broker to reach the others.")
-    return not (held and any(answer.unsafe for answer in answers.values()))
+    return not _hold_is_unsafe(held, answers)
+
+
+def _hold_is_unsafe(held: bool | None, answers: Mapping[str, Override]) -> bool:
+    """Whether a hold was asked for, and some device has not reached its safe state."""
+    return bool(held) and any(answer.unsafe for answer in answers.values())
 
 
 def _in_words(answer: Override) -> str:
