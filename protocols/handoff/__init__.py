@@ -50,7 +50,8 @@ releases the lease once it has woken its radio, or if it sleeps on another lease
 before T, since a call to sleep that hung could take effect until then. H also drops the ended lease
 if G renews a newer one with it, which then binds in its place.
 
-S7 needs H's saved grants. If they are lost, H waits only as step 5 says.
+S7 needs H's saved grants. If they are lost, H waits only as step 5 says, and it is left to the
+controller to keep awake every neighbour of a radio that sleeps with no host.
 
 When the host's hardware fails
 ------------------------------

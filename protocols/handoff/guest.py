@@ -99,6 +99,7 @@ class Guest:
         self._boot = boot
         self._count = 0
         self._ask_s = 0.0
+        self._abandoned_until_s = 0.0
         self._asked: _Lease | None = None
         self._current: _Lease | None = None
         self.state = State.AWAKE
@@ -167,13 +168,16 @@ class Guest:
     def abandon(self) -> None:
         """The radio failed to obey, so it may still rely on any lease: release none of them."""
         self.state, self.order, self._asked, self._current = State.AWAKE, None, None, None
+        self._abandoned_until_s = self.latest_timer_s
 
     def _confirm(self, asked: Handoff, now_s: float) -> list[GuestEffect]:
         """Release a forgotten lease that has ended, once the radio is awake or on another lease.
 
-        Before its end, a call to sleep that hung or outlived its agent could still take effect.
+        Before its end, a call to sleep that hung could still take effect. The host's question may
+        be an old one, and the lease may have been granted again since.
         """
-        if not (asked.asks_to_confirm and now_s >= (asked.until or math.inf)):
+        end_s = max(asked.until or math.inf, self._abandoned_until_s)
+        if not (asked.asks_to_confirm and now_s >= end_s):
             return []
         release = self._say("release", _Lease(asked.lease, asked.host, now_s), now_s)
         return [release] if self._current else [Wake(), release]
