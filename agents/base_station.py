@@ -123,7 +123,7 @@ class BaseStation(SiteAgent[BsCommand]):
         now_s = self.clock.now()
         if telemetry.site != self.site.id:
             raise Rejected("unknown-site", "the payload does not match the topic")
-        if telemetry.fault is None and now_s - telemetry.time < 2 * self.timing.step_s:
+        if telemetry.was_read and now_s - telemetry.time < 2 * self.timing.step_s:
             await self._carry_out(self.station.powered(telemetry.autonomy_s, now_s))
 
     async def _carry_out(self, effects: list[Effect], save_power: bool = False) -> None:

@@ -38,13 +38,17 @@ class Load(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class EnergyReading:
-    """Stored energy now, mean powers over the step, and whether the grid is up."""
+    """Stored energy now, mean powers over the step, and whether the grid is up.
+
+    `minimum_wh` is the level down to which the device discharges by itself, if it tells.
+    """
 
     battery_wh: float
     solar_w: float | None
     grid_w: float | None
     consumed_w: float | None
     grid_ok: bool
+    minimum_wh: float | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,17 +1,19 @@
 """The energy manager: it reports solar power, battery and grid, and keeps the battery's floor."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
 from enaam.agents.base import Mode, SiteAgent, live, rounded
 from enaam.agents.devices import DeviceError, EnergyDevice, EnergyReading
 from enaam.agents.plausibility import BatteryLevel, check_powers
+from enaam.agents.reserve import Reserve
 from enaam.protocols.messages import EnergyCommand, EnergyTelemetry
 from enaam.runtime.actor import Environment
 
 
 class EnergyManager(SiteAgent[EnergyCommand]):
-    """Keeps the commanded floor, and otherwise leaves the battery in self-use."""
+    """Keeps the commanded floor, and otherwise leaves the battery in self-use above its reserve."""
 
     role = "energy"
     command_type = EnergyCommand
@@ -22,6 +24,8 @@ class EnergyManager(SiteAgent[EnergyCommand]):
         super().__init__(site, env, mode)
         self._device = device
         self._in_self_use = False
+        self._reserve = Reserve(self.site.battery, self.timing)
+        self._reserve_kept_s = -math.inf
         self._level = BatteryLevel(self.site.battery, self.timing.step_s)
 
     async def measure(self, step_s: float) -> None:
@@ -30,6 +34,9 @@ class EnergyManager(SiteAgent[EnergyCommand]):
         except DeviceError:
             self.publish(EnergyTelemetry, step_s)
         else:
+            if self._reserve.fault and self.mode() != "shadow":
+                self.warn("reserve", self._reserve.fault)
+                self.fault = self.fault or self._reserve.fault
             self.publish(
                 EnergyTelemetry,
                 step_s,
@@ -39,25 +46,45 @@ class EnergyManager(SiteAgent[EnergyCommand]):
                 consumed_w=rounded(reading.consumed_w, 1),
                 autonomy_s=rounded(self._autonomy_s(reading), 0),
             )
-        if self.command is None:
+        if self._floor_wh() is None:
             await self.apply(step_s)
 
     async def apply(self, now_s: float) -> None:
-        battery = self.site.battery
-        floor_wh = min(self.command.floor_wh, battery.capacity_wh) if self.command else 0.0
         with suppress(DeviceError):
-            # Self-use keeps the reserve, so no floor can be lower than that (promise S5).
-            if floor_wh > battery.reserve_wh:
-                self._in_self_use = False
-                await self.device(self._device.keep_floor(floor_wh, self.until_s))
+            if (floor_wh := self._floor_wh()) is not None:
+                await self._keep_floor(floor_wh, self.until_s)
+            elif self._reserve.needs_floor and self.mode() is None:
+                await self._keep_reserve(now_s)
             elif not self._in_self_use:
+                self._reserve_kept_s = -math.inf
                 await self.device(self._device.self_use())
                 self._in_self_use = True
+
+    def _floor_wh(self) -> float | None:
+        """The commanded floor, if it is above the reserve. None can be lower (promise S5)."""
+        battery = self.site.battery
+        floor_wh = min(self.command.floor_wh, battery.capacity_wh) if self.command else 0.0
+        return floor_wh if floor_wh > battery.reserve_wh else None
+
+    async def _keep_floor(self, floor_wh: float, until_s: float) -> None:
+        self._in_self_use, self._reserve_kept_s = False, -math.inf
+        await self.device(self._device.keep_floor(floor_wh, until_s))
+
+    async def _keep_reserve(self, now_s: float) -> None:
+        """Keep a floor at the reserve, and renew it once a slot, to spare the device's flash."""
+        slot_s = self.timing.slot_start(now_s)
+        if slot_s > self._reserve_kept_s:
+            await self._keep_floor(
+                self.site.battery.reserve_wh, slot_s + self.timing.command_life_s
+            )
+            self._reserve_kept_s = slot_s
 
     async def _read(self, step_s: float) -> EnergyReading:
         reading = await self._device.read()
         check_powers(self.site, reading)
         self._level.check(step_s, reading.battery_wh)
+        if self.site.grid:
+            self._reserve.read(step_s, reading)
         return reading
 
     def _autonomy_s(self, reading: EnergyReading) -> float | None:

@@ -145,10 +145,12 @@ class Estimate(_Record):
 
     def _add_site(self, step: "_Step", site: Site, heard: Heard) -> bool:
         parts, energy = (heard.bs, heard.energy, heard.server), heard.energy
-        if any(part.fault or part.mode == "held" for part in parts) or energy.battery_wh is None:
+        level_wh = energy.battery_wh if site.battery.present else 0.0
+        held = any(part.mode == "held" for part in parts)
+        if held or heard.bs.fault or heard.server.fault or level_wh is None:
             return False
         shadow = energy.mode == "shadow"
-        stored = self._batteries(step, site, shadow, energy.battery_wh)
+        stored = self._batteries(step, site, shadow, level_wh)
         loads = step.loads(site, heard.bs, stored.busy) if stored else None
         if stored is None or loads is None:
             return False
@@ -163,7 +165,7 @@ class Estimate(_Record):
 
         grid_wh, after_wh = step.settle(site, energy, stored.managed_wh, managed_w, heard.floor_wh)
         if not shadow and energy.grid_w is not None:
-            grid_wh, after_wh = energy.grid_w * step.hours, energy.battery_wh
+            grid_wh, after_wh = energy.grid_w * step.hours, level_wh
         step.book(self.managed, energy, managed_w, grid_wh, stored.managed_wh - after_wh)
         stored.managed_wh = after_wh
         grid_wh, after_wh = step.settle(site, energy, stored.baseline_wh, baseline_w, 0.0)

@@ -131,7 +131,9 @@ class Readings:
         ):
             silent = [role for role, telemetry in zip(ROLES, heard, strict=True) if not telemetry]
             return SiteView(trouble=f"silent: {', '.join(silent)}")
-        fault = bs.fault or energy.fault or server.fault
+        # A fault of the power plant bars handoffs only if it hides the level of a battery.
+        hidden = not energy.was_read and self._cluster.network.sites[site].battery.present
+        fault = bs.fault or (hidden and energy.fault) or server.fault
         held = "held" in (bs.mode, energy.mode, server.mode)
         modelled = self._shadow.batteries.get(site)
         current = abs(server.time - step_s) < 1
@@ -139,6 +141,7 @@ class Readings:
             trouble=f"device fault: {fault}" if fault else "held by the operator" if held else None,
             failing=self._losing_power(energy) or bs.radio == "down",
             host=self._hosts[site],
+            stranded=bs.radio == "asleep" and not (bs.host or self._has_host(site)),
             guests=self._guests[site],
             offered=bs.offered,
             carried=bs.carried if abs(bs.time - step_s) < 1 else None,
@@ -148,6 +151,10 @@ class Readings:
             demand=server.demand if current else None,
             served=server.served if current else None,
         )
+
+    def _has_host(self, site: str) -> bool:
+        neighbours = self._cluster.network.neighbours[site]
+        return any(site in self._guests.get(other, ()) for other in neighbours)
 
     def _losing_power(self, energy: EnergyTelemetry) -> bool:
         """One step before the site itself refuses guests, and until it has clearly recovered."""

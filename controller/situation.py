@@ -44,7 +44,8 @@ class SiteView:
 
     `trouble` says why it can be neither host nor sleeper. A `failing` site is losing its radio or
     its power, and needs a host. `offered` is an estimate if the site slept or had guests.
-    `carried`, `demand` and `served` are those of the step just ended.
+    `carried`, `demand` and `served` are those of the step just ended. A `stranded` site's radio
+    sleeps, and no neighbour counts it as a guest.
     """
 
     trouble: str | None = None
@@ -58,6 +59,7 @@ class SiteView:
     demand: float | None = None
     served: float | None = None
     carried: float | None = None
+    stranded: bool = False
 
 
 @dataclass
@@ -162,6 +164,10 @@ class Situation:
         """Whether a site is sound, is allowed to sleep and has no guest that cannot be moved."""
         view = self.sites[site]
         if view.trouble or self.cluster.network.sites[site].never_sleeps:
+            return False
+        # It may be a host that has lost its record of a radio that does not wake.
+        near = (self.sites.get(other) for other in self.cluster.network.neighbours[site])
+        if any(other and other.stranded for other in near):
             return False
         return not (view.guests and self.fixed_guests(site))
 

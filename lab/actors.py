@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from enaam.agents.site import build_agent
 from enaam.broker.bus import Bus
+from enaam.lab.faults.equipment import FaultyEquipment
 from enaam.lab.faults.file import STANDBY_SUFFIX, ActorId, Fault
 from enaam.lab.faults.impair import impaired
 from enaam.lab.plant.wiring import Call, wire
@@ -48,14 +49,23 @@ class ActorFactory:
         life = f"{self.seed}/{part}/{max(self.clock.now(), timing.origin_s)}"
         luck = Random(f"{life}/faults")
         bus, clock = impaired(part, self.faults, self.bus, self.clock, timing.origin_s, luck)
+        store, call, faulty = self.store, self.call, None
+        if faults := FaultyEquipment.faults_of(part, self.faults):
+            faulty = FaultyEquipment(faults, self.network, self.clock.now, store, call)
+            store, call = faulty, faulty.call
 
         def env(begin_s: float) -> Environment:
-            return Environment(self.network, bus, clock, self.store, Random(life), begin_s)
+            # A later life waits for nothing, even if its own clock is far behind.
+            begin_s = begin_s if begin_s >= self.clock.now() else 0.0
+            return Environment(self.network, bus, clock, store, Random(life), begin_s)
 
         for role in ROLES:
             if part.role == role:
-                devices = wire(part.id, timing, self.call, clock, self.clock)
-                return build_agent(part.id, role, env(timing.origin_s), devices)
+                devices = wire(part.id, timing, call, clock, self.clock)
+                agent = build_agent(part.id, role, env(timing.origin_s), devices)
+                if faulty and role != "hypervisor":
+                    agent.obstacle = faulty.obstacle
+                return agent
         # Imported here so that a process of sites stays small.
         from enaam.controller.agent import Controller
 

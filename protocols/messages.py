@@ -84,7 +84,7 @@ class Telemetry(Message):
     epoch: Count = Field(0, description="The newest controller epoch that the agent has obeyed")
     command: Count | None = Field(None, description="The command in force; none in the safe state")
     mode: Literal["shadow", "held"] | None = Field(None, description="Left out under live control")
-    fault: Text | None = Field(None, description="Why the device cannot be used")
+    fault: Text | None = Field(None, description="What is wrong with the device")
 
 
 class BsTelemetry(Telemetry):
@@ -110,6 +110,11 @@ class EnergyTelemetry(Telemetry):
     autonomy_s: Amount | None = Field(
         None, description="Only without grid power: how long the battery lasts at full load"
     )
+
+    @property
+    def was_read(self) -> bool:
+        """Whether it has a reading, as it may in spite of a fault."""
+        return self.fault is None or self.battery_wh is not None
 
 
 class HypervisorTelemetry(Telemetry):

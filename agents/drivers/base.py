@@ -163,7 +163,8 @@ class EnergyDriver(Driver[K]):
     async def read(self) -> EnergyReading:
         """The energy stored now in Wh, whether the grid is up, and the last step's mean powers.
 
-        Powers are in W, and None where the device cannot measure them.
+        Powers are in W, and None where the device cannot measure them. Give `minimum_wh` if the
+        device tells it, so that the site can keep a reserve that the device would not.
         """
 
     @abstractmethod

@@ -61,6 +61,10 @@ class PolledEnergy(EnergyDriver[K]):
             raise DeviceError(f"the battery reports a state of charge of {percent:g}%")
         return min(percent / 100, 1.0) * self.site.battery.capacity_wh
 
+    def minimum_wh(self, percent: float | None) -> float | None:
+        """The energy at the device's own lowest state of charge, if that is known and valid."""
+        return self.stored_wh(percent) if percent is not None and 0 <= percent <= 100 else None
+
     def reserve_remarks(self, percent: float | None, name: str) -> list[str]:
         """A remark for `check` if the device's lowest state of charge is under the reserve.
 

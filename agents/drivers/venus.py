@@ -82,6 +82,7 @@ class Venus(PolledEnergy[VenusOptions]):
             grid_w=self._power_w("Ac/Grid") if grid_ok else 0.0,
             consumed_w=self._power_w("Ac/Consumption", "Dc/System"),
             grid_ok=grid_ok,
+            minimum_wh=self.minimum_wh(self._number(f"{ESS}/MinimumSocLimit")),
         )
 
     async def keep_floor(self, floor_wh: float, until_s: float) -> None:

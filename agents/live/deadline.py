@@ -15,6 +15,7 @@ from enaam.runtime.store import FileStore
 Guarded = Literal["radio", "energy"]
 GUARDED: dict[Guarded, str] = {"radio": "radio", "energy": "battery"}
 """The devices that have deadlines, each with what it is called in messages."""
+NO_WATCHDOG = "it has no timer of its own, and `enaam watchdog` is not running"
 
 
 class _Record(BaseModel):
@@ -80,7 +81,7 @@ class Deadline:
 
     def _unwatched(self, needs_watchdog: bool) -> str | None:
         if needs_watchdog and not is_running(self._store.folder, self._site, "watchdog"):
-            return "it has no timer of its own, and `enaam watchdog` is not running"
+            return NO_WATCHDOG
         return None
 
     def _save_due(self, until_s: float | None) -> str | None:

@@ -51,6 +51,13 @@ def is_running(folder: Path, site: str, holder: Holder) -> bool:
         return False
 
 
+def running_sites(folder: Path) -> list[str]:
+    """The sites whose process runs on this state folder."""
+    suffix = lock_path(folder, "", "site").name
+    sites = (path.name.removesuffix(suffix) for path in sorted(folder.glob(f"*{suffix}")))
+    return [site for site in sites if is_running(folder, site, "site")]
+
+
 def _take(descriptor: int, how: int) -> bool:
     try:
         fcntl.flock(descriptor, how | fcntl.LOCK_NB)

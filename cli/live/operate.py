@@ -8,16 +8,17 @@ from pathlib import Path
 import typer
 
 from enaam.agents.live import doctor as checks
-from enaam.agents.live.locks import is_running, lock_path
+from enaam.agents.live.locks import is_running, lock_path, running_sites
 from enaam.agents.live.override import Hold, override_sites, wait_until_safe
 from enaam.broker.client.access import BrokerAccess
-from enaam.cli.live.selection import known, open_store, rescue_sites, state_folder
+from enaam.cli.live.selection import known, open_store, rescue_sites, state_folder, state_folders
 from enaam.model.errors import InputError
 from enaam.protocols.messages import Override
 from enaam.protocols.topics import Topics
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
 from enaam.scenario.equipment import load_equipment
+from enaam.scenario.ids import wire_id
 from enaam.scenario.loading.network import load_network
 from enaam.scenario.network import Network
 from enaam.scenario.notices import some
@@ -34,7 +35,12 @@ def override(
     """Set, release or, with `held` None, show holds. Returns whether every site confirmed."""
     if held and not broker:
         asyncio.run(rescue_sites(state, sites))  # First, since all that follows can fail.
-    network = load_network(scenario)
+    try:
+        network = load_network(scenario)
+    except InputError:
+        if held and not broker:
+            _hold_running_sites(state, sites or (), reason)
+        raise
     named = known("site", sites or (), list(network.sites))
     if not broker:
         return _override_here(held, network, named, state_folder(state, network), reason)
@@ -66,8 +72,26 @@ def _override_here(
             f"{folder}: {whom} has {'never ' if named else ''}run on this state folder. "
             "Give the --state of `enaam site`, or --broker to reach sites elsewhere."
         )
+    answers = _set_holds(held, named or here, folder, reason)
+    if held is not None and not named and len(here) < len(network.sites):
+        typer.echo("These are the sites of this machine. Give --broker to reach the others.")
+    return not _hold_is_unsafe(held, answers)
+
+
+def _hold_running_sites(state: Path | None, sites: Sequence[str], reason: str) -> None:
+    """Hold the sites that run on this machine, known by their locks alone."""
+    named = {wire_id(site) for site in sites}
+    for folder in state_folders(state):
+        if found := [site for site in running_sites(folder) if site in named or not named]:
+            _set_holds(True, found, folder, reason)
+
+
+def _set_holds(
+    held: bool | None, sites: Sequence[str], folder: Path, reason: str
+) -> dict[str, Override]:
+    """Set or release the holds in a state folder, and print and return those in force."""
     store = FileStore(folder) if held is None else open_store(folder)
-    holds = {site: Hold(store, site) for site in named or here}
+    holds = {site: Hold(store, site) for site in sites}
     try:
         if held is not None:
             for hold in holds.values():
@@ -81,9 +105,7 @@ def _override_here(
     for site, answer in answers.items():
         idle = "" if site in running else "; its process is not running"
         typer.echo(f"{site}: {_in_words(answer)}{idle}")
-    if held is not None and not named and len(here) < len(network.sites):
-        typer.echo("These are the sites of this machine. Give --broker to reach the others.")
-    return not _hold_is_unsafe(held, answers)
+    return answers
 
 
 def _hold_is_unsafe(held: bool | None, answers: Mapping[str, Override]) -> bool:

@@ -55,10 +55,14 @@ def state_folder(state: Path | None, network: Network) -> Path:
     return state or _default_home() / network.name
 
 
+def state_folders(state: Path | None) -> list[Path]:
+    """With no scenario to name a network: the folder of `--state`, or every default one."""
+    return [state] if state else sorted(_default_home().glob("*/"))
+
+
 async def rescue_sites(state: Path | None, sites: Sequence[str] | None) -> None:
-    """`rescue` in the folder of `--state`, or else in every network's default one."""
-    folders = [state] if state else _default_home().glob("*/")
-    await rescue(folders, Clock(), [wire_id(site) for site in sites or ()])
+    """`rescue` in each of the `state_folders`."""
+    await rescue(state_folders(state), Clock(), [wire_id(site) for site in sites or ()])
 
 
 def _default_home() -> Path:

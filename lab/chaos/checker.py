@@ -17,6 +17,9 @@ from enaam.lab.chaos.timeline import Span, Timeline, at, overlapping
 _ROUNDING_S = 0.01
 # VMs follow load if they could serve a recent load, and are not sized for twice as much.
 _MOST_HEADROOM = 2.0
+# A battery may fall in this many steps, to more than this share of its capacity under the reserve,
+# before a device that does not keep the reserve must have been noticed.
+_FALLS_TO_NOTICE, _GAUGE_ERROR = 3, 0.02
 
 _Found = Iterator[tuple[float, str]]
 
@@ -124,7 +127,8 @@ class _Checker(Timeline):
                 ("energy", "floor_wh", self.floors[site]),
             ):
                 for time_s, _, what in spans:
-                    if not self._was_ordered(role, site, time_s, key, what):
+                    ordered = self._was_ordered(role, site, time_s, key, what)
+                    if not (ordered or self.misled(role, site, time_s)):
                         yield time_s, f"{role}:{site} set {key} = {what} on no good command"
 
     def limits_are_kept(self) -> _Found:
@@ -138,12 +142,16 @@ class _Checker(Timeline):
                 if method == "keep_floor" and 0 < arguments[0] < reserve_wh:
                     yield time_s, f"{name} was given a floor under its reserve"
             before_wh = battery.initial * battery.capacity_wh
+            falls = 0
             for time_s, rows in self.record.steps:
                 row = rows[name]
-                if row.battery_wh < min(before_wh, reserve_wh) - 1e-6:
-                    self.exercised["steps on the reserve"] += 1
-                    if site.grid and not at(outages, time_s):
-                        yield time_s, f"{name} used its reserve while it had the grid"
+                fell = row.battery_wh < min(before_wh, reserve_wh) - 1e-6
+                self.exercised["steps on the reserve"] += fell
+                fell = fell and site.grid and not at(outages, time_s)
+                deep = row.battery_wh < reserve_wh - _GAUGE_ERROR * battery.capacity_wh
+                falls = falls + deep if fell else 0
+                if fell and not self._unnoticed(name, time_s, falls):
+                    yield time_s, f"{name} used its reserve while it had the grid"
                 if row.radio != "down" and row.vms.count < site.server.min_vms:
                     yield time_s, f"{name} ran {row.vms.count} VMs"
                 before_wh = row.battery_wh
@@ -164,9 +172,18 @@ class _Checker(Timeline):
                     if left_s and not any(left_s - _ROUNDING_S <= t <= time_s for t in told_s):
                         yield time_s, f"{host} sleeps before {site} has confirmed that it left"
 
+    def _unnoticed(self, site: str, time_s: float, falls: int) -> bool:
+        """Whether a device that does not keep the reserve may still escape the energy manager."""
+        if not at(self.faults("energy", site, "low-reserve"), time_s):
+            return False
+        kinds = "kill", "pause", "site-down", "unreachable", "disk-full", "no-watchdog", "skew"
+        hindered = self.faults("energy", site, *kinds, "false-power", "false-charge")
+        since_s = time_s - 2 * _FALLS_TO_NOTICE * self.timing.step_s
+        return falls <= _FALLS_TO_NOTICE or bool(overlapping(hindered, since_s, time_s))
+
     def _vms_follow_load(self, site: str) -> _Found:
         server, steps = self.network.sites[site].server, self.record.steps
-        stopped = self.faults("hypervisor", site, "kill", "pause", "site-down")
+        stopped = self.faults("hypervisor", site, "kill", "pause", "site-down", "unreachable")
         # A clock that is behind may read a step's load only after the next step is fixed.
         for index, (time_s, rows) in enumerate(steps[3:] if server.present else (), 3):
             since_s = time_s - self.timing.step_s / 10
@@ -176,12 +193,13 @@ class _Checker(Timeline):
                 continue
             self.exercised["steps in the safe state"] += 1
             recent = [earlier[site] for _, earlier in steps[index - 3 : index]]
-            least = min(row.carried for row in recent[1:])
+            unknown = self._load_unknown(site, steps[index - 3][0], time_s)
+            # With its clock behind too, it misses the next reading only after the step is fixed.
+            late = unknown and at(self.faults("hypervisor", site, "skew"), time_s)
+            least = min(row.carried for row in recent[0 if late else 1 :])
             most = max(max(self.network.guest_cost * row.carried, row.offered) for row in recent)
             vms, top_mb = rows[site].vms, server.vm_mb(server.rates_mb_s[-1])
-            blind = vms.count == server.max_vms and self._load_unknown(
-                site, steps[index - 3][0], time_s
-            )
+            blind = vms.count == server.max_vms and unknown
             # The governor sets a blind server's rates for the present load. A sleeper has none.
             if blind or rows[site].radio == "asleep":
                 least = rows[site].carried
@@ -192,7 +210,7 @@ class _Checker(Timeline):
 
     def _load_unknown(self, site: str, begin_s: float, end_s: float) -> bool:
         """Whether a hypervisor may lack a reading of the radio, and so must run all its VMs."""
-        cuts = "kill", "pause", "site-down", "partition", "drop", "delay"
+        cuts = "kill", "pause", "site-down", "partition", "drop", "delay", "unreachable"
         broker = (
             f.span_s(self.timing.origin_s) for f in self.record.faults if f.target == "broker"
         )
@@ -210,7 +228,7 @@ class _Checker(Timeline):
                 flaw = None if None in flaws else flaws[0] if flaws else "never sent"
                 if key <= newest:
                     flaw = "from a replaced controller" if key[0] < newest[0] else "repeated"
-                if flaw:
+                if flaw and not self.misled(role, site, time_s):
                     yield time_s, f"{role}:{site} obeys command {key[1]} of epoch {key[0]}: {flaw}"
                 self.exercised["changes of epoch"] += role == "bs" and 0 < newest[0] < key[0]
                 newest = max(newest, key)

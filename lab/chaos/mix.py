@@ -6,11 +6,13 @@ from random import Random
 from typing import Any, get_args
 
 from enaam.lab.chaos.networks import FAULT_STEPS
-from enaam.lab.faults.file import ActorId, Fault, FaultKind
+from enaam.lab.faults.file import TARGETS, ActorId, Fault, FaultKind
 from enaam.model.timing import Timing
 
 _RISKIEST: tuple[FaultKind, ...] = ("kill", "kill", "partition", "delay", "pause", "site-down")
-_KINDS: tuple[FaultKind, ...] = get_args(FaultKind) + _RISKIEST
+_KINDS: tuple[FaultKind, ...] = get_args(FaultKind) + 2 * _RISKIEST
+# How far off a clock is that started with no time source, in steps.
+_WRONG_CLOCK_STEPS = (-144, -24, -3, 3, 24, 144)
 
 
 def random_faults(seed: int, timing: Timing, actor_ids: Sequence[ActorId]) -> tuple[Fault, ...]:
@@ -45,6 +47,8 @@ class _Mixer:
                 faults += self._restart_before_plan(step * self._timing.step_s)
         for _ in range(random.choice((0, 0, len(self._unskewed)))):
             faults += self._fault("skew", self._moment_s(0, 2), self._moment_s(6, FAULT_STEPS))
+        if random.random() < 0.15:
+            faults += self._start_with_wrong_clock(self._moment_s(0, FAULT_STEPS - 3))
         # The last fault ends when the generated load is quiet, so recovery is put to the test.
         last_s = self._moment_s(FAULT_STEPS - 1, FAULT_STEPS)
         kind = random.choice([kind for kind in _KINDS if kind != "skew"])
@@ -62,6 +66,23 @@ class _Mixer:
         for site in random.sample(self._sites, min(math.ceil(len(self._sites) / 4), 8)):
             faults += self._fault("kill", death_s, plan_s + step_s / 5, f"bs:{site}")
         return faults
+
+    def _start_with_wrong_clock(self, death_s: float) -> list[Fault]:
+        """Restart a site or a controller with a clock that is far off, and correct it later."""
+        random, step_s = self._random, self._timing.step_s
+        machines = [f"site:{site}" for site in self._sites]
+        target = random.choice(machines + [f"controller:{name}" for name in self._controllers])
+        faults = self._fault("kill", death_s, death_s + step_s / 5, target)
+        begin_s = death_s + step_s / 10
+        length_s = min(step_s * random.uniform(0.2, 8), self._end_s - begin_s)
+        wrong = Fault(
+            kind="skew",
+            target=target,
+            at_minutes=round(begin_s / 60, 4),
+            for_minutes=round(length_s / 60, 4),
+            seconds=step_s * random.choice(_WRONG_CLOCK_STEPS),
+        )
+        return [*faults, wrong]
 
     def _fault(
         self, kind: FaultKind, begin_s: float, end_s: float | None = None, target: str | None = None
@@ -89,11 +110,10 @@ class _Mixer:
     def _target(self, kind: FaultKind) -> str:
         random = self._random
         site = "*" if random.random() < 0.15 else random.choice(self._sites)
-        if kind in ("site-down", "grid-outage"):
-            return f"site:{site}"
-        if kind == "wake-fails":
-            return f"bs:{site}"
         controller = f"controller:{random.choice(['*', *self._controllers])}"
+        if kind in TARGETS:
+            role = random.choice(TARGETS[kind])
+            return controller if role == "controller" else f"{role}:{site}"
         roles = ("bs", "bs", "bs", "site", "energy", "hypervisor")
         return random.choice(["broker", *[controller] * 3, *(f"{role}:{site}" for role in roles)])
 

@@ -76,4 +76,5 @@ def _is_true(line: Timeline, time_s: float, refusal: dict[str, Any]) -> bool:
         outages = line.faults("bs", host, "grid-outage")
         return not network.sites[host].grid or bool(overlapping(outages, since_s, time_s))
     faulty = line.down[host] + line.jammed[host]
+    faulty += line.faults("bs", host, "unreachable", "disk-full", "no-watchdog")
     return reason == "radio fault" and bool(overlapping(faulty, since_s, time_s))

@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from enaam.lab.chaos.record import Packet, Record
+from enaam.lab.faults.file import Fault
 
 AGENTS = ("bs", "energy", "hypervisor")
 
@@ -47,19 +48,34 @@ class Timeline:
         self.jammed = {site: self.faults("bs", site, "wake-fails") for site in sites}
         self.asleep = {site: self._timers(site, "sleep", "wake") for site in sites}
         self.saving = {site: self._timers(site, "save_power", "wake") for site in sites}
-        self.floors = {site: self._timers(site, "keep_floor") for site in sites}
+        # A floor at the reserve is self-use by other means.
+        self.floors = {
+            name: [s for s in self._timers(name, "keep_floor") if s.what != site.battery.reserve_wh]
+            for name, site in sites.items()
+        }
         self.down = {site: self._down(site) for site in sites}
         self.arrivals = {(r, s): list(self._arrivals(r, s)) for s in sites for r in AGENTS}
         self.reports = {(r, s): list(self._reports(r, s)) for s in sites for r in AGENTS}
 
     def faults(self, role: str, site: str, *kinds: str) -> list[Span]:
         """The merged spans in which a fault of one of these kinds hits this agent or its site."""
-        targets = [f"{kind}:{name}" for kind in (role, "site") for name in (site, "*")]
-        return merged(
-            Span(*fault.span_s(self.timing.origin_s))
-            for fault in self.record.faults
-            if fault.kind in kinds and fault.target in targets
+        hitting = self._hitting(role, site, *kinds)
+        return merged(Span(*fault.span_s(self.timing.origin_s)) for fault in hitting)
+
+    def misled(self, role: str, site: str, time_s: float) -> bool:
+        """Whether an agent's clock was beyond the allowed error within a command's life.
+
+        It then cannot tell an old command from a new one.
+        """
+        timing, since_s = self.timing, time_s - 2 * self.timing.slot_s
+        wrong = (
+            f for f in self._hitting(role, site, "skew") if abs(f.seconds) > timing.clock_error_s
         )
+        return bool(overlapping((Span(*f.span_s(timing.origin_s)) for f in wrong), since_s, time_s))
+
+    def _hitting(self, role: str, site: str, *kinds: str) -> list[Fault]:
+        targets = [f"{kind}:{name}" for kind in (role, "site") for name in (site, "*")]
+        return [f for f in self.record.faults if f.kind in kinds and f.target in targets]
 
     def last_command_s(self, role: str, site: str, time_s: float) -> float:
         """When the agent's last valid command up to `time_s` arrived, or minus infinity."""

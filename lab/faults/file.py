@@ -28,8 +28,25 @@ FaultKind = Literal[
     "site-down",
     "grid-outage",
     "wake-fails",
+    "low-reserve",
+    "unreachable",
+    "false-power",
+    "false-charge",
+    "disk-full",
+    "no-watchdog",
 ]
-HARDWARE_KINDS: tuple[FaultKind, ...] = ("site-down", "grid-outage", "wake-fails")
+TARGETS: dict[FaultKind, tuple[str, ...]] = {
+    "site-down": ("site",),
+    "grid-outage": ("site",),
+    "wake-fails": ("bs",),
+    "low-reserve": ("energy",),
+    "unreachable": ("bs", "energy", "hypervisor", "site"),
+    "false-power": ("energy",),
+    "false-charge": ("energy",),
+    "disk-full": ("bs", "energy", "hypervisor", "site", "controller"),
+    "no-watchdog": ("site",),
+}
+"""The faults of equipment, each with the kinds of target that it takes. The others take any."""
 _OPTIONS: dict[str, tuple[FaultKind, ...]] = {
     "seconds": ("delay", "skew"),
     "share": ("delay", "drop", "duplicate"),
@@ -73,10 +90,11 @@ class Fault(BaseModel):
             raise ValueError(f"{self.kind} needs seconds: add it")
         if self.kind == "delay" and self.seconds < 0:
             raise ValueError("a delay cannot be negative: raise seconds")
-        if self.kind in ("site-down", "grid-outage") and not self.target.startswith("site:"):
-            raise ValueError(f"{self.kind} hits a whole site: write the target as site:SITE")
-        if self.kind == "wake-fails" and not self.target.startswith("bs:"):
-            raise ValueError("wake-fails hits a radio: write the target as bs:SITE")
+        if (roles := TARGETS.get(self.kind)) and self.target.partition(":")[0] not in roles:
+            forms = (f"{role}:{'CLUSTER' if role == 'controller' else 'SITE'}" for role in roles)
+            raise ValueError(
+                f"{self.kind} hits equipment: write the target as {' or '.join(forms)}"
+            )
         if self.target == "broker" and (self.kind == "skew" or self.direction != "both"):
             raise ValueError("the broker has no clock and no direction: name an agent")
         return self

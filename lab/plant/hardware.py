@@ -6,16 +6,20 @@ step's figures only once the step has ended. Every method takes the true time.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from enaam.agents.devices import EnergyReading, Load, ServerReading
-from enaam.lab.faults.file import HARDWARE_KINDS, ActorId, Fault
+from enaam.lab.faults.file import ActorId, Fault
+from enaam.model.battery import Battery
 from enaam.model.radio import RadioState
 from enaam.model.server import Vms
 from enaam.model.site import Site
 from enaam.model.timing import SETTLING_SHARE
 from enaam.scenario.scenario import Scenario
+
+# Under `low-reserve`, a battery discharges by itself to this share of the scenario's reserve.
+LOW_RESERVE_SHARE = 0.2
 
 
 class LedgerRow(NamedTuple):
@@ -59,6 +63,7 @@ class _Hardware:
     down_s: list[tuple[float, float]]
     outages_s: list[tuple[float, float]]
     jams_s: list[tuple[float, float]]
+    low_reserve_s: list[tuple[float, float]]
     stored_wh: float
     vms: Vms
     vm_count: int
@@ -75,6 +80,13 @@ class _Hardware:
 
     def grid_ok(self, time_s: float) -> bool:
         return self.site.grid and not (self.outages_s and _within(self.outages_s, time_s))
+
+    def battery(self, time_s: float) -> Battery:
+        """The battery with the minimum that its own controller keeps."""
+        battery = self.site.battery
+        if self.low_reserve_s and _within(self.low_reserve_s, time_s):
+            return replace(battery, low=LOW_RESERVE_SHARE * battery.low)
+        return battery
 
     def can_wake_s(self, time_s: float) -> float:
         """The first moment from `time_s` on at which no `wake-fails` fault holds the radio."""
@@ -208,14 +220,20 @@ class Plant:
         self.late_changes += changed and self._playing is not None
 
     def _build(self, site: Site, faults: Sequence[Fault]) -> _Hardware:
-        mine = [fault for fault in faults if fault.names(ActorId("bs", site.id))]
-        down_s, outages_s, jams_s = (
-            [fault.span_s(self._timing.origin_s) for fault in mine if fault.kind == kind]
-            for kind in HARDWARE_KINDS
+        def spans_s(role: str, kind: str) -> list[tuple[float, float]]:
+            mine = (f for f in faults if f.kind == kind and f.names(ActorId(role, site.id)))
+            return [fault.span_s(self._timing.origin_s) for fault in mine]
+
+        return _Hardware(
+            site,
+            down_s=spans_s("bs", "site-down"),
+            outages_s=spans_s("bs", "grid-outage"),
+            jams_s=spans_s("bs", "wake-fails"),
+            low_reserve_s=spans_s("energy", "low-reserve"),
+            stored_wh=site.battery.initial * site.battery.capacity_wh,
+            vms=_all_on(site),
+            vm_count=site.server.max_vms,
         )
-        stored_wh = site.battery.initial * site.battery.capacity_wh
-        vms = _all_on(site)
-        return _Hardware(site, down_s, outages_s, jams_s, stored_wh, vms, site.server.max_vms)
 
     def _history_rows(self) -> dict[str, _Played]:
         """The step before the start, as an unmanaged network would have measured it."""
@@ -301,7 +319,7 @@ class Plant:
             watts += server.power_w(vms, server.work_mb(served))
             consumed_wh = watts * hours + abs(vms.count - hardware.vm_count) * server.vm_switch_wh
         floor_wh = hardware.floor_wh if time_s < hardware.floor_s else 0.0
-        flows = site.battery.balance(
+        flows = hardware.battery(time_s).balance(
             hardware.stored_wh, solar_wh - consumed_wh, hours, floor_wh, hardware.grid_ok(time_s)
         )
         energy_wh = (consumed_wh, solar_wh, flows.grid_wh, flows.spilled_wh, flows.stored_wh)

@@ -42,7 +42,7 @@ def place(
     agents = [actor for actor in parts if actor.role != "controller"]
     agents.sort(key=lambda actor: turn[network.cluster_of[actor.id]])
     groups: defaultdict[object, list[ActorId]] = defaultdict(list)
-    of_processes = [fault for fault in faults if fault.kind not in ("grid-outage", "wake-fails")]
+    of_processes = [f for f in faults if f.kind not in ("grid-outage", "wake-fails", "low-reserve")]
     for actor in controllers + agents:
         named = tuple(fault.names(actor) for fault in of_processes)
         groups[lane.get(actor), named].append(actor)

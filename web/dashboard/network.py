@@ -233,7 +233,7 @@ class WatchedNetwork:
                 changes.append((_MODES[now.mode], ""))
             if (down := now.radio == "down") != bool(before and before.radio == "down"):
                 changes.append(("radio is down" if down else "radio is back", ""))
-        elif isinstance(now, EnergyTelemetry) and now.fault is None:
+        elif isinstance(now, EnergyTelemetry) and now.was_read:
             was_out = before is not None and before.autonomy_s is not None
             if now.autonomy_s is not None and not was_out:
                 hours = now.autonomy_s / 3600

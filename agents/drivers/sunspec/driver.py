@@ -115,17 +115,19 @@ class SunSpec(PolledEnergy[SunSpecOptions]):
         import_w = _power_w(meter, self.options.import_sign)
         hertz = meter.get("Hz") if meter else None
         consumed_w = None if inverter_w is None or import_w is None else inverter_w + import_w
+        storage = await self._model(points.STORAGE)
         return EnergyReading(
-            battery_wh=self.stored_wh(await self._charge_percent()),
+            battery_wh=self.stored_wh(await self._charge_percent(storage)),
             solar_w=_at_least_zero(await self._solar_w(inverter_w)),
             grid_w=_at_least_zero(import_w) if self.site.grid else 0.0,
             consumed_w=_at_least_zero(consumed_w if self.site.grid else inverter_w),
             grid_ok=self.site.grid and (hertz is None or hertz >= LOWEST_GRID_HZ),
+            minimum_wh=self.minimum_wh(storage.get("MinRsvPct") if storage else None),
         )
 
-    async def _charge_percent(self) -> float | None:
+    async def _charge_percent(self, storage: Model | None) -> float | None:
         for each in points.BATTERIES:
-            model = await self._model(each)
+            model = storage if each == points.STORAGE else await self._model(each)
             percent = model.get("ChaState" if each == points.STORAGE else "SoC") if model else None
             if percent is not None:
                 return percent
