@@ -76,7 +76,7 @@ class Batteries(_Record):
 class Estimate(_Record):
     """The accounts of the policy and of `always-on` up to `time_s`, saved as they stand.
 
-    Both leave out the same site-steps: those with a gap, a fault or an operator's hold.
+    Both leave out the same site-steps: those with a gap, a hold or a fault that hides a reading.
     """
 
     version: Literal[2] = 2

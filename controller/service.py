@@ -1,6 +1,7 @@
 """Controllers on a real broker, with no end date."""
 
 import asyncio
+import logging
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -21,6 +22,8 @@ from enaam.runtime.connections import Connections
 from enaam.runtime.process import MANY_CONTROLLERS, collect_seldom, plan_in_turn
 from enaam.runtime.store import Store
 from enaam.runtime.supervisor import run_until, supervise
+
+log = logging.getLogger("enaam")
 
 # A controller that started deaf would not hear the leader, and would take its place.
 CONNECT_S = 2.0
@@ -90,6 +93,12 @@ class _Cluster:
         """A broker forgets what it retained when it restarts, maybe before the site has heard."""
         record = f"{site}.override-copy.json"
 
+        def save(payload: bytes) -> None:
+            try:
+                self._store.save(record, payload)
+            except OSError as error:
+                log.error("%s: the copy of its hold will not outlive a restart (%s)", site, error)
+
         def keep(payload: bytes, new: bool) -> None:
             with suppress(Rejected):
                 message = decode(Override, payload)
@@ -99,7 +108,7 @@ class _Cluster:
                         self._topics.override(site, "controller"), payload, retain=True
                     )
                     if new:
-                        self._store.save(record, payload)
+                        save(payload)
 
         keep(self._store.load(record) or b"", new=False)
         topic = self._topics.override(site, "operator")

@@ -1,4 +1,4 @@
-"""The real commands on a mast whose disk, radio or watchdog fails."""
+"""The real commands on a mast whose disk, radio, watchdog, clock or sensors fail."""
 
 import os
 import shutil
@@ -10,6 +10,7 @@ import pytest
 from helpers.disks import fill, small_disk, with_no_temporary_folder, with_read_only
 from helpers.mast import TOPICS, command_until, ended, finished, latest, mast, started
 from helpers.stand_ins import eventually
+from support import free_port
 
 from enaam.agents.live.deadline import Deadline
 from enaam.agents.live.locks import is_running
@@ -22,6 +23,13 @@ IMPATIENT = (
     "-c",
     "from enaam.agents.live import override; override.SAFE_S = 2; "
     "from enaam.cli.main import main; main()",
+)
+# The real command, on a clock that is a day ahead for as long as a file exists.
+AHEAD = (
+    "import os; from enaam.runtime.clock import Clock; true = Clock.now; "
+    "Clock.__init__.__defaults__ = {clock.start_s}, {clock.origin_s}, {clock.speed}; "
+    "Clock.now = lambda self: true(self) + 86_400 * os.path.exists('{flag}'); "
+    "from enaam.cli.main import main; main()"
 )
 
 
@@ -193,3 +201,87 @@ async def test_the_controller_and_the_doctor_show_the_notices_of_the_scenario(tm
             await eventually(lambda: any("heartbeat" in topic for topic, _ in it.heard))
             controller.terminate()
             assert "Prices are assumed." in (await ended(controller))[1]
+
+
+async def test_a_hold_reaches_a_running_site_when_the_scenario_no_longer_loads(tmp_path):
+    async with mast(tmp_path, live=True, speed=100) as it:
+        with site_and_watchdog(it, it.state):
+            await eventually(lambda: ready(it, it.state))
+            await command_until(it, lambda: it.radios["a"].asleep)
+            it.scenario.write_text(it.scenario.read_text().replace("max_vms", "max_vm"))
+            code, output = await finished("override", "hold", it.scenario, "--state", it.state)
+            assert (code, it.radios["a"].asleep) == (2, False)
+            assert "a: held ('at the site')\nb: held" in output
+            assert "max_vm" in output
+
+
+async def test_false_readings_are_named_faults_and_are_not_published(tmp_path):
+    async with mast(tmp_path, live=True, speed=300) as it:
+        with site_and_watchdog(it, it.state):
+            await eventually(lambda: latest(it, "b", "energy").get("battery_wh") == 960)
+            for path, value, fault in (
+                ("Ac/Consumption/L1/Power", 2e6, "implausible consumption"),
+                ("Dc/Battery/Soc", 100.0, "implausible battery level"),
+            ):
+                true = it.gx.values[f"system/0/{path}"]
+                it.gx.change(f"system/0/{path}", value)
+                await eventually(lambda f=fault: f in latest(it, "b", "energy").get("fault", ""))
+                it.gx.change(f"system/0/{path}", true)
+                await eventually(lambda: "fault" not in latest(it, "b", "energy"))
+    readings = [each for each in it.on(TOPICS.telemetry("b", "energy")) if "battery_wh" in each]
+    assert {(each["battery_wh"], each["consumed_w"]) for each in readings} == {(960, 180)}
+
+
+async def test_a_minimum_under_the_reserve_is_a_steady_fault_and_the_site_keeps_a_floor(tmp_path):
+    async with mast(tmp_path, live=True, speed=100) as it:
+        it.scenario.write_text(it.scenario.read_text() + "[battery]\nlow = 0.5\n")
+        with site_and_watchdog(it, it.state) as (site, _):
+            await eventually(
+                lambda: ready(it, it.state) and it.gx.charging and it.inverter.charging
+            )
+            assert it.gx.window("Soc") == 50
+            text = "the device's own minimum is 30%: raise it to the reserve of 50%"
+            for each in "ab":
+                await eventually(lambda each=each: latest(it, each, "energy").get("fault") == text)
+            assert await next_faults(it, "b", "energy", count=1) == {text}
+            site.terminate()
+            assert (await ended(site))[0] == 0
+            assert not (it.gx.charging or it.inverter.charging)
+
+
+async def test_a_site_with_no_battery_sleeps_while_its_inverter_is_off_the_network(tmp_path):
+    async with mast(tmp_path, live=True, speed=200) as it:
+        text = it.scenario.read_text().replace(
+            f"port = {it.inverter.port}", f"port = {free_port()}"
+        )
+        it.scenario.write_text(text + "[battery]\ncapacity_wh = 0\n")
+        options = ("--broker", it.broker.url, "--state", it.state, "--policy", "rules")
+        with (
+            site_and_watchdog(it, it.state),
+            started("controller", it.scenario, *options, clock=it.clock),
+        ):
+            await eventually(lambda: any(radio.asleep for radio in it.radios.values()))
+            assert all(await next_faults(it, "a", "energy", count=2))
+
+
+@pytest.mark.parametrize("wrong", ["site", "controller"])
+async def test_a_process_whose_clock_was_a_day_ahead_says_so_and_control_resumes(tmp_path, wrong):
+    async with mast(tmp_path, live=True, speed=200) as it:
+        ahead, clock = tmp_path / "ahead", it.clock
+        ahead.touch()
+        timing = {"clock": clock}, {"start": ("-c", AHEAD.format(clock=clock, flag=ahead))}
+        where = (it.scenario, "--site", "a", "b", "--state", it.state)
+        options = ("--broker", it.broker.url, "--state", it.state, "--policy", "rules")
+        with (
+            started("watchdog", *where, clock=clock),
+            started("site", *where, "--broker", it.broker.url, **timing[wrong == "site"]) as site,
+            started("controller", it.scenario, *options, **timing[wrong != "site"]) as controller,
+        ):
+            await eventually(lambda: any("heartbeat" in topic for topic, _ in it.heard))
+            await next_faults(it, "a", "bs", count=2)
+            assert not any(radio.asleep for radio in it.radios.values())
+            ahead.unlink()
+            await eventually(lambda: any(radio.asleep for radio in it.radios.values()))
+            process = site if wrong == "site" else controller
+            process.terminate()
+            assert "its clock was set back by 8" in (await ended(process))[1]

@@ -69,3 +69,21 @@ def test_with_a_quarter_of_milan_jammed_for_nine_hours_nobody_is_uncovered(tmp_p
     assert checked["uncovered_site_steps"] == 0
     last = (tmp_path / "out/steps.csv").read_text().splitlines()[1 + 65 * 25 : 1 + 66 * 25]
     assert sum(f",{site},asleep," in line for line in last for site in jammed) >= 3
+
+
+@pytest.mark.parametrize("others", [(), (fault("kill", "controller:c1", 35, 10),)])
+def test_a_host_that_lost_its_saved_state_is_kept_awake_by_the_controller(others):
+    def wipe(harness):
+        del harness.store.records["s1.bs.json"]
+
+    harness = play(
+        fault("wake-fails", "bs:s0", 5, 100),
+        fault("kill", "bs:s1", 35, 5),
+        *others,
+        policy=SwapAfterASlot,
+        sites=row_of_sites(3),
+        cues=[(37, wipe)],
+        judged=False,
+    )
+    assert {row.host for row in rows(harness, "s0")[:11]} == {"s1"}
+    assert radio(harness, "s1")[-3:] == "zzz"
