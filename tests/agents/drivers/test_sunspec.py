@@ -47,7 +47,7 @@ def test_signs_and_scale_factors_agree_with_pysunspec2(raw, power):
 @pytest.mark.parametrize("base", [40_000, 0, 50_000])
 async def test_models_are_found_at_each_base_and_the_battery_is_not_solar(base):
     async with inverter(base=base) as device:
-        assert await sunspec(device).read() == EnergyReading(960, 50, 60, 180, True)
+        assert await sunspec(device).read() == EnergyReading(960, 50, 60, 180, True, 720)
         assert await sunspec(device).check() == []
         assert device.writes == []
 

@@ -39,7 +39,7 @@ async def change(device, battery, path, value):
 
 async def test_phases_add_up_nulls_are_skipped_and_later_keepalives_are_quiet(broker):
     async with venus(broker) as (device, battery):
-        assert await battery.read() == EnergyReading(960, 50, 60, 180, True)
+        assert await battery.read() == EnergyReading(960, 50, 60, 180, True, 720)
         await change(device, battery, "system/0/Ac/ActiveIn/Source", 240)
         assert not (await battery.read()).grid_ok
         assert await battery.check() == []

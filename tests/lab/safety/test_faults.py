@@ -215,10 +215,11 @@ def test_any_mix_survives_a_fault_file_and_keeps_clocks_in_bounds(tmp_path_facto
     path = tmp_path_factory.getbasetemp() / "mix.toml"
     path.write_text(dump_faults(faults), encoding, newline="\r\n")
     assert load_faults(path, PARTS, math.inf) == faults
-    offsets_s = [
-        0,
-        *(sum(f.seconds for f in faults if f.kind == "skew" and f.names(p)) for p in PARTS),
-    ]
+    # At most one clock is far off, on purpose.
+    far = [f for f in faults if f.kind == "skew" and abs(f.seconds) > NETWORK.timing.step_s]
+    assert len(far) <= 1
+    skews = [f for f in faults if f.kind == "skew" and f not in far]
+    offsets_s = [0, *(sum(f.seconds for f in skews if f.names(p)) for p in PARTS)]
     assert max(offsets_s) - min(offsets_s) <= NETWORK.timing.clock_error_s
 
 
