@@ -43,6 +43,8 @@ class Election:
         """Take in a heartbeat. Follow a leader with a newer epoch, and answer anyone else."""
         if heartbeat.controller == self._name or not plausible(heartbeat.epoch, now_s):
             return
+        if now_s - heartbeat.time > MISSED_BEATS * self._period_s:
+            return  # So late that it is no sign of life: its sender may have died since.
         if heartbeat.leading and heartbeat.epoch >= self.epoch:
             self._follow(heartbeat.epoch, now_s)
         elif self.leading:

@@ -169,3 +169,9 @@ def test_a_damaged_record_costs_only_its_day(data):
     rest = data.draw(st.sampled_from([b"", whole[place + 1 :]]))
     store.records[name] = whole[:place] + data.draw(st.binary(min_size=1, max_size=1)) + rest
     assert recalled(store) in ([144, 145], [142, 143, 144, 145])
+
+
+def test_heartbeats_that_arrive_long_after_the_leader_died_do_not_hold_back_the_next():
+    delayed = fault("delay", "controller:c1", 0, 120, seconds=7200, direction="out", share=0.9)
+    harness = play(delayed, fault("kill", "controller:c1", 119, 2), steps=24, judged=False)
+    assert radio(harness, "s0")[14:] == "z" * 10
