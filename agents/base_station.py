@@ -1,10 +1,12 @@
 """The base station's agent: it carries out the handoff protocol on a radio."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from enaam.agents.base import Mode, SiteAgent, live, rounded
 from enaam.agents.devices import DeviceError
+from enaam.agents.layers import LayerControl
 from enaam.agents.radio import MeteredRadio
 from enaam.protocols.codec import Rejected
 from enaam.protocols.handoff.guest import Order, Sleep, Wake
@@ -25,6 +27,7 @@ class BaseStation(SiteAgent[BsCommand]):
     ) -> None:
         super().__init__(site, env, mode)
         self._radio = radio
+        self._layers = LayerControl(self.site.radio, radio)
         self._saving = False
         network = self.network
         shares = {
@@ -47,6 +50,8 @@ class BaseStation(SiteAgent[BsCommand]):
     def check(self, command: BsCommand) -> None:
         if command.action == "save" and self.network.profile != "paper":
             raise Rejected("unsafe", "power saving exists only in the paper profile")
+        if command.layers is not None and not 1 <= command.layers <= self.site.radio.layer_count:
+            raise Rejected("unsafe", "no such count of layers")
         if command.action == "sleep":
             if self.site.never_sleeps:
                 raise Rejected("unsafe", "this site never sleeps")
@@ -78,12 +83,16 @@ class BaseStation(SiteAgent[BsCommand]):
             mixed=reading.mixed or None,
             host=station.guest.host,
             guests=tuple(sorted(station.host.guests())),
+            layers=reading.layers,
+            capacity=rounded(reading.capacity, 4),
         )
+        self._layers.carried = carried or 0.0
         now_s = self.clock.now()
         if not sensible:
             return await self._carry_out(station.unreadable(now_s))
         effects = station.measured(step_s, now_s, reading.state, offered, carried, self.reflexes)
-        return await self._carry_out(effects)
+        await self._carry_out(effects)
+        return await self._fit_layers()
 
     def unread(self) -> dict[str, Any]:
         return {"radio": "down"}
@@ -97,6 +106,7 @@ class BaseStation(SiteAgent[BsCommand]):
             effects.insert(0, Wake())
         self._saving = bool(command and command.action == "save")
         await self._carry_out(effects, save_power=self._saving)
+        await self._fit_layers(may_lower=True)
 
     def release_leases(self) -> None:
         """On a planned stop, free its host. Call it only once the radio is awake."""
@@ -118,13 +128,21 @@ class BaseStation(SiteAgent[BsCommand]):
         if topic != self.topics.handoff(sender, receiver) or sender not in self.network.sites:
             raise Rejected("unknown-site", "the payload does not match the topic or the network")
         await self._carry_out(self.station.receive(message, self.clock.now()))
+        await self._fit_layers()
 
     async def _on_energy(self, topic: str, telemetry: EnergyTelemetry) -> None:
         now_s = self.clock.now()
         if telemetry.site != self.site.id:
             raise Rejected("unknown-site", "the payload does not match the topic")
         if telemetry.was_read and now_s - telemetry.time < 2 * self.timing.step_s:
-            await self._carry_out(self.station.powered(telemetry.autonomy_s, now_s))
+            await self._carry_out(self.station.powered(telemetry.lasts_s, now_s))
+
+    async def _fit_layers(self, may_lower: bool = False) -> None:
+        station = self.station
+        if self._radio.layers and station.is_serving:
+            fit = self._layers.fit(self.command, self.until_s, station.host.promised(), may_lower)
+            with suppress(DeviceError):
+                await self.device(fit)
 
     async def _carry_out(self, effects: list[Effect], save_power: bool = False) -> None:
         self._radio.note_guests(self.station.host.guests())

@@ -21,16 +21,19 @@ class RadioReading:
 
     `offered` is the load of the site's own users, and `carried` that of the radio, guests included.
     `mixed` says that guests came or went within the period that `carried` is the mean of.
+    `layers` is how many are awake now, and `capacity` the share that was over the step, if not all.
     """
 
     state: RadioState
     offered: float | None
     carried: float | None
     mixed: bool = False
+    layers: int | None = None
+    capacity: float | None = None
 
 
 class Load(NamedTuple):
-    """A radio's mean load, where 1 is full, over a period that began at `since_s`."""
+    """A radio's mean load, where 1 fills its awake layers, over a period from `since_s`."""
 
     share: float
     since_s: float
@@ -77,7 +80,16 @@ class RadioSwitch(Protocol):
         """
 
     async def wake(self) -> None:
-        """Return only once the radio is awake."""
+        """Return only once the radio is awake, with all its layers."""
+
+    async def read_layers(self) -> int | None:
+        """How many layers are awake, or None if they cannot be put to sleep."""
+
+    async def keep_layers(self, count: int, until_s: float) -> None:
+        """Keep the first `count` layers awake, and put the rest to sleep.
+
+        They must wake at `until_s` even if this process is dead by then.
+        """
 
     async def save_power(self, until_s: float) -> None:
         """Enter the paper's power-saving mode, in which the radio still serves its users."""
@@ -106,6 +118,22 @@ class EnergyDevice(Protocol):
 
     async def self_use(self) -> None:
         """Charge from solar power alone, and discharge down to the reserve."""
+
+
+class GeneratorDevice(Protocol):
+    """A generator. Whatever is called, its own thresholds go on starting it."""
+
+    async def read(self) -> bool | None:
+        """Whether it runs, or None if it can be neither read nor driven."""
+
+    async def run(self, until_s: float) -> None:
+        """Run it. It must be left alone from `until_s` on, even if this process is dead by then."""
+
+    async def leave_alone(self) -> None:
+        """Withdraw any request to run, so that it follows its own thresholds."""
+
+    async def stop(self) -> None:
+        """End its present run, whoever started that."""
 
 
 class ServerDevice(Protocol):

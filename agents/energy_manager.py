@@ -1,11 +1,12 @@
-"""The energy manager: it reports solar power, battery and grid, and keeps the battery's floor."""
+"""The energy manager: it reports sun, battery and grid, keeps the floor and runs the generator."""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 
 from enaam.agents.base import Mode, SiteAgent, live, rounded
-from enaam.agents.devices import DeviceError, EnergyDevice, EnergyReading
+from enaam.agents.devices import DeviceError, EnergyDevice, EnergyReading, GeneratorDevice
+from enaam.agents.generator import DID_NOT_START, GeneratorControl
 from enaam.agents.plausibility import BatteryLevel, check_powers
 from enaam.agents.reserve import Reserve
 from enaam.protocols.messages import EnergyCommand, EnergyTelemetry
@@ -19,37 +20,66 @@ class EnergyManager(SiteAgent[EnergyCommand]):
     command_type = EnergyCommand
 
     def __init__(
-        self, site: str, env: Environment, device: EnergyDevice, mode: Callable[[], Mode] = live
+        self,
+        site: str,
+        env: Environment,
+        device: EnergyDevice,
+        mode: Callable[[], Mode] = live,
+        generator: GeneratorDevice | None = None,
     ) -> None:
         super().__init__(site, env, mode)
         self._device = device
+        self._generator = None
+        if generator and self.site.generator.present:
+            self._generator = GeneratorControl(self.site, self.network, generator)
         self._in_self_use = False
         self._reserve = Reserve(self.site.battery, self.timing)
         self._reserve_kept_s = -math.inf
         self._level = BatteryLevel(self.site.battery, self.timing.step_s)
 
     async def measure(self, step_s: float) -> None:
-        try:
+        reading, generator, fields = None, None, {}
+        with suppress(DeviceError):
             reading = await self.device(self._read(step_s))
-        except DeviceError:
-            self.publish(EnergyTelemetry, step_s)
-        else:
-            if self._reserve.fault and self.mode() != "shadow":
-                self.warn("reserve", self._reserve.fault)
-                self.fault = self.fault or self._reserve.fault
-            self.publish(
-                EnergyTelemetry,
-                step_s,
-                battery_wh=rounded(reading.battery_wh, 1),
-                solar_w=rounded(reading.solar_w, 1),
-                grid_w=rounded(reading.grid_w, 1),
-                consumed_w=rounded(reading.consumed_w, 1),
-                autonomy_s=rounded(self._autonomy_s(reading), 0),
-            )
+            fields = {
+                "battery_wh": rounded(reading.battery_wh, 1),
+                "solar_w": rounded(reading.solar_w, 1),
+                "grid_w": rounded(reading.grid_w, 1),
+                "consumed_w": rounded(reading.consumed_w, 1),
+                "autonomy_s": rounded(self._autonomy_s(reading), 0),
+            }
+        if self._generator:
+            generator = "unknown"
+            with suppress(DeviceError):
+                generator = await self.device(self._generator.read(step_s, reading))
+        if self.mode() != "shadow":
+            self._notice("generator", DID_NOT_START if generator == "failed" else None)
+            self._notice("reserve", self._reserve.fault)
+        self.publish(EnergyTelemetry, step_s, generator=generator, **fields)
         if self._floor_wh() is None:
-            await self.apply(step_s)
+            await self._set_battery(step_s)
+        await self._set_generator(self.clock.now(), is_new=False)
 
     async def apply(self, now_s: float) -> None:
+        await self._set_generator(now_s, is_new=True)
+        await self._set_battery(now_s)
+
+    def _notice(self, subject: str, fault: str | None) -> None:
+        """Report a fault that does not keep the site from obeying its command."""
+        if fault:
+            self.warn(subject, fault)
+            self.fault = self.fault or fault
+
+    async def _set_generator(self, now_s: float, is_new: bool) -> None:
+        if control := self._generator:
+            with suppress(DeviceError):
+                await self.device(
+                    control.obey(self.command.generator, now_s, self.until_s, is_new)
+                    if self.command
+                    else control.leave_alone()
+                )
+
+    async def _set_battery(self, now_s: float) -> None:
         with suppress(DeviceError):
             if (floor_wh := self._floor_wh()) is not None:
                 await self._keep_floor(floor_wh, self.until_s)

@@ -7,11 +7,17 @@ no more than a mast would.
 """
 
 import math
+from collections import deque
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 from enaam.agents.devices import DeviceError, LoadCounter, RadioReading, RadioSwitch
+from enaam.model.radio import FULL_LOAD, Radio
 from enaam.model.timing import Timing
 from enaam.runtime.clock import Clock
+
+_ONE_LAYER = Radio()
+_CHANGES_KEPT = 64
 
 
 class MeteredRadio:
@@ -19,7 +25,7 @@ class MeteredRadio:
 
     Only `live_sites` really hand their users over, or all sites if that is None. Any other is in
     shadow mode: its counter goes on while it reads as asleep, and as a guest it adds the load that
-    its lease states.
+    its lease states. `layers` is how many are awake, or None if they cannot sleep.
     """
 
     def __init__(
@@ -30,7 +36,9 @@ class MeteredRadio:
         timing: Timing,
         clock: Clock,
         live_sites: Collection[str] | None = None,
+        model: Radio = _ONE_LAYER,
     ) -> None:
+        self._model = model
         self._switch = switch
         self._counter = counter
         self._clock = clock
@@ -39,6 +47,10 @@ class MeteredRadio:
         self._settling_s = timing.settling_s
         self._guests: Mapping[str, float] = {}
         self._off_until_s = self._guests_changed_s = -math.inf
+        self.layers: int | None = None
+        # Each change of the awake layers, as its time and their new count.
+        self._changes: deque[tuple[float, int]] = deque(maxlen=_CHANGES_KEPT)
+        self._layers_until_s = math.inf
 
     def note_guests(self, guests: Mapping[str, float]) -> None:
         """Take in the present guests, each with the share of this radio that its lease states."""
@@ -55,7 +67,12 @@ class MeteredRadio:
 
     async def read(self) -> RadioReading:
         """The radio's state, and whatever its counter says of the last step."""
+        reading = await self._read()
+        return reading if self.layers is None else replace(reading, layers=self.layers)
+
+    async def _read(self) -> RadioReading:
         state, now_s = await self._switch.read(), self._clock.now()
+        await self._look_at_layers(min(now_s, self._layers_until_s))
         if state == "down" or (state == "asleep" and self._live):
             self._off_until_s = max(self._off_until_s, now_s)
             return RadioReading(state, None, None if state == "down" else 0.0)
@@ -69,26 +86,60 @@ class MeteredRadio:
         if load is None or load.since_s + self._settling_s < self._off_until_s:
             return RadioReading(state, None, None)
         mixed = load.since_s + self._settling_s < self._guests_changed_s
-        offered = None if mixed or any(map(self._is_live, self._guests)) else load.share
+        capacities = self._capacities(load.since_s, now_s)
+        capacity, mixed = max(capacities), mixed or len(capacities) > 1
+        share = load.share * capacity if self._live else load.share
+        hidden = self._live and capacity < 1 and load.share >= FULL_LOAD
+        offered = None if mixed or hidden or any(map(self._is_live, self._guests)) else share
         if state == "asleep":
             return RadioReading(state, offered, 0.0)
         added = sum(share for guest, share in self._guests.items() if not self._is_live(guest))
-        return RadioReading(state, offered, min(load.share + added, 1.0), mixed)
+        carried = min(share + added, capacity)
+        return RadioReading(
+            state, offered, carried, mixed, None, capacity if capacity < 1 else None
+        )
 
     async def sleep(self, host: str, until_s: float) -> None:
         """As `RadioSwitch.sleep`."""
         if self._live:
             self._off_until_s = until_s
         await self._switch.sleep(host, until_s)
+        self._layers_until_s = until_s
+        await self._look_at_layers()
 
     async def wake(self) -> None:
         """Return only once the radio is awake."""
         await self._switch.wake()
         self._off_until_s = min(self._off_until_s, self._clock.now())
+        self._layers_until_s = math.inf
+        await self._look_at_layers()
+
+    async def keep_layers(self, count: int, until_s: float) -> None:
+        """As `RadioSwitch.keep_layers`."""
+        await self._switch.keep_layers(count, until_s)
+        self._layers_until_s = until_s
+        await self._look_at_layers()
 
     async def save_power(self, until_s: float) -> None:
         """As `RadioSwitch.save_power`."""
         await self._switch.save_power(until_s)
+
+    async def _look_at_layers(self, changed_s: float | None = None) -> None:
+        """Read the layers, and date any change: to now, or to when their timer ran out."""
+        if self._model.layer_count > 1:
+            self.layers = await self._switch.read_layers()
+            if self.layers and (not self._changes or self.layers != self._changes[-1][1]):
+                self._changes.append((changed_s or self._clock.now(), self.layers))
+
+    def _capacities(self, since_s: float, now_s: float) -> set[float]:
+        """Each share of the radio that was awake in a period, apart from its two edges."""
+        counts = {count for _, count in list(self._changes)[:1]}
+        for time_s, count in self._changes:
+            if time_s <= since_s + self._settling_s:
+                counts = {count}
+            elif time_s < now_s - self._settling_s:
+                counts.add(count)
+        return {self._model.capacity(count) for count in counts} or {1.0}
 
     def _is_live(self, site: str) -> bool:
         return self._live_sites is None or site in self._live_sites

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from enaam.agents.base import Mode, SiteAgent, live
 from enaam.agents.base_station import BaseStation
-from enaam.agents.devices import EnergyDevice, ServerDevice
+from enaam.agents.devices import EnergyDevice, GeneratorDevice, ServerDevice
 from enaam.agents.energy_manager import EnergyManager
 from enaam.agents.hypervisor import Hypervisor
 from enaam.agents.radio import MeteredRadio
@@ -19,6 +19,7 @@ class Devices(NamedTuple):
     radio: MeteredRadio
     energy: EnergyDevice
     server: ServerDevice
+    generator: GeneratorDevice
 
 
 def build_agent(
@@ -28,5 +29,5 @@ def build_agent(
     if role == "bs":
         return BaseStation(site, env, devices.radio, mode)
     if role == "energy":
-        return EnergyManager(site, env, devices.energy, mode)
+        return EnergyManager(site, env, devices.energy, mode, devices.generator)
     return Hypervisor(site, env, devices.server, mode)

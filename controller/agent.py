@@ -78,8 +78,8 @@ class Controller(Actor):
             self._round_s = step_s + self.timing.step_s
             self._awaited = self._readings.awaited(self._round_s)
             self._learner.pending.append(self._readings.of_step(step_s))
-            floors_wh = self._decisions.floors_wh if self._decisions else {}
-            self._readings.follow_shadow_batteries(step_s, floors_wh, self._tariff)
+            orders = self._decisions.orders() if self._decisions else {}
+            self._readings.follow_shadow_batteries(step_s, orders, self._tariff)
         if heartbeat := self.election.advance(now_s, self._hears_sites(now_s)):
             self.send(self.topics.heartbeat(self.cluster.id, self._id), heartbeat)
         epoch = self.election.epoch
@@ -114,6 +114,7 @@ class Controller(Actor):
     def _decide(self, now: Situation) -> Decisions:
         self._learner.learn()
         now.estimate = self._learner.estimator.at(now.time_s)
+        now.outages = self._learner.outages
         now.see(now.sites)
         return decide(self._policy, now)
 
@@ -235,6 +236,8 @@ class Controller(Actor):
                     lon=site.lon,
                     battery_wh=site.battery.capacity_wh,
                     reserve_wh=site.battery.reserve_wh,
+                    layers=len(site.radio.layers) if site.radio.layer_count > 1 else None,
+                    server=site.server.present,
                 )
                 for site in sites
             },

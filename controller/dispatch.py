@@ -4,13 +4,13 @@ A command is sent when the decision changes, when less than a slot of the last o
 telemetry shows that the last one is not in force. That is all the retrying there is.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from enaam.controller.planner import Decisions
 from enaam.controller.policies.base import Policy
 from enaam.controller.readings import Readings
-from enaam.protocols.messages import Command
+from enaam.protocols.messages import BsTelemetry, Command, EnergyTelemetry, Telemetry
 from enaam.protocols.roles import ROLES, Role
 
 
@@ -64,13 +64,20 @@ class Dispatcher:
         members = self._policy.cluster.members
         for site in members:
             if site not in decisions.hosts:
-                yield site, "bs", {"action": "save" if site in decisions.power_saving else "wake"}
+                action = "save" if site in decisions.power_saving else "wake"
+                shed = site in decisions.now.shedding or None
+                yield (
+                    site,
+                    "bs",
+                    {"action": action, "layers": decisions.layers.get(site), "shed": shed},
+                )
         for site, host in decisions.hosts.items():
             yield site, "bs", {"action": "sleep", "host": host}
         for site, vms in decisions.vms.items():
             yield site, "hypervisor", {"vms": str(vms), "governed": not self._policy._managed}
         for site in members:
-            yield site, "energy", {"floor_wh": decisions.floors_wh.get(site, 0.0)}
+            floor_wh, generator = decisions.floors_wh.get(site, 0.0), decisions.generators.get(site)
+            yield site, "energy", {"floor_wh": floor_wh, "generator": generator}
 
     def _stale(self, role: Role, sent: _Sent, step_s: float) -> bool:
         command = sent.command
@@ -79,5 +86,14 @@ class Dispatcher:
         telemetry = self._readings.fresh(command.site, role, step_s)
         if telemetry is None or telemetry.time <= command.time:
             return False
-        astray = role == "bs" and getattr(telemetry, "host", None) != sent.body.get("host")
-        return astray or (telemetry.epoch, telemetry.command) != (self.epoch, command.id)
+        obeyed = (telemetry.epoch, telemetry.command) == (self.epoch, command.id)
+        return not obeyed or _astray(telemetry, sent.body)
+
+
+def _astray(telemetry: Telemetry, body: Mapping[str, Any]) -> bool:
+    """Whether a device has left the state that was ordered, so that only a new order returns it."""
+    if isinstance(telemetry, BsTelemetry):
+        layers = body.get("layers") or telemetry.layers
+        return (telemetry.host, telemetry.layers) != (body.get("host"), layers)
+    running = isinstance(telemetry, EnergyTelemetry) and telemetry.generator == "running"
+    return running and body["generator"] == "stop"

@@ -11,13 +11,16 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from enaam.controller.loads import hidden_load
-from enaam.model.accounts import GRID, SOLAR, Account, SourceTotal, Supply, servable_load
+from enaam.model.accounts import GRID, Account, Prices, SiteEnergy, SourceTotal, servable_load
+from enaam.model.generator import STOPPED, GeneratorRun
 from enaam.model.radio import FULL_LOAD
 from enaam.model.server import Vms
-from enaam.model.site import Site
+from enaam.model.site import Orders, Settled, Site
 from enaam.protocols.messages import (
     BsTelemetry,
     EnergyTelemetry,
+    GeneratorOrder,
+    GeneratorState,
     HypervisorTelemetry,
     Progress,
     Totals,
@@ -30,12 +33,17 @@ FULL = 0.98
 
 
 class Heard(NamedTuple):
-    """A site's telemetry of one step, and the floor that its battery was to keep."""
+    """A site's telemetry of one step, and what its power plant was told."""
 
     bs: BsTelemetry
     energy: EnergyTelemetry
     server: HypervisorTelemetry
-    floor_wh: float = 0.0
+    orders: Orders = Orders()
+
+
+def orders_of(floor_wh: float | None, generator: GeneratorOrder | None) -> Orders:
+    """A plan's floor and its order to the generator, as the model takes them."""
+    return Orders(floor_wh or 0.0, None if generator is None else generator == "run")
 
 
 class _Record(BaseModel):
@@ -62,7 +70,8 @@ class Batteries(_Record):
     """A site's stored energy under the policy and under `always-on`, at `time_s`.
 
     `vm_count` is how many VMs the policy ran there, since starting or stopping one takes energy.
-    `busy` is the radio's last load, from which a full one is taken to have jumped.
+    `busy` is the radio's last load, from which a full one is taken to have jumped. The two runs
+    are those of the generator.
     """
 
     time_s: float
@@ -71,6 +80,14 @@ class Batteries(_Record):
     baseline_wh: float
     vm_count: int | None = None
     busy: float = 0.0
+    grid_ok: bool | None = None
+    managed_run: GeneratorRun = STOPPED
+    baseline_run: GeneratorRun = STOPPED
+
+    @property
+    def generator(self) -> GeneratorState:
+        """The state of the generator under the policy."""
+        return "stopped" if self.managed_run == STOPPED else "running"
 
 
 class Estimate(_Record):
@@ -112,8 +129,17 @@ class Estimate(_Record):
         for account in (self.managed, self.baseline):
             account.note_price(rate.lowest(times_s))
         measured = {s: h.bs.offered for s, h in heard.items() if h.bs.offered is not None}
-        step = _Step(network, time_s, float(rate.known(time_s, times_s)[0]), {**leased, **measured})
+        # A reading tells of the grid at its own moment, so the one before it tells of this step.
+        had_grid = {site: each.energy.autonomy_s is None for site, each in heard.items()}
+        for site in heard:
+            if (stored := self.batteries.get(site)) and stored.grid_ok is not None:
+                had_grid[site] = stored.grid_ok
+        step = _Step(
+            network, time_s, tariff.prices(times_s, time_s)[0], {**leased, **measured}, had_grid
+        )
         counted = [self._add_site(step, network.sites[site], each) for site, each in heard.items()]
+        for site in heard.keys() & self.batteries.keys():
+            self.batteries[site].grid_ok = heard[site].energy.autonomy_s is None
         self.time_s = time_s
         self.steps += any(counted)
         return any(counted)
@@ -163,14 +189,17 @@ class Estimate(_Record):
             unmodelled_w = energy.consumed_w - (baseline_w if shadow else managed_w)
             managed_w, baseline_w = (max(w + unmodelled_w, 0.0) for w in (managed_w, baseline_w))
 
-        grid_wh, after_wh = step.settle(site, energy, stored.managed_wh, managed_w, heard.floor_wh)
-        if not shadow and energy.grid_w is not None:
-            grid_wh, after_wh = energy.grid_w * step.hours, level_wh
-        step.book(self.managed, energy, managed_w, grid_wh, stored.managed_wh - after_wh)
-        stored.managed_wh = after_wh
-        grid_wh, after_wh = step.settle(site, energy, stored.baseline_wh, baseline_w, 0.0)
-        step.book(self.baseline, energy, baseline_w, grid_wh, stored.baseline_wh - after_wh)
-        stored.baseline_wh, stored.time_s = after_wh, step.time_s
+        before = stored.managed_wh, stored.managed_run
+        after = step.settle(site, energy, *before, managed_w, heard.orders)
+        if not shadow:
+            after = step.as_metered(site, energy, *before, managed_w, after)
+        step.book(self.managed, site, energy, *before, managed_w, after)
+        stored.managed_wh, stored.managed_run = after.flows.stored_wh, after.run
+        before = stored.baseline_wh, stored.baseline_run
+        after = step.settle(site, energy, *before, baseline_w, Orders())
+        step.book(self.baseline, site, energy, *before, baseline_w, after)
+        stored.baseline_wh, stored.baseline_run = after.flows.stored_wh, after.run
+        stored.time_s = step.time_s
 
         weight = step.network.weight[site.id]
         self.managed.add_work(loads.servable, served, weight)
@@ -209,12 +238,13 @@ class _Loads(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """The step that is being counted, with its price per kWh and each site's own load."""
+    """The step that is being counted, with its prices and each site's own load."""
 
     network: Network
     time_s: float
-    price: float
+    prices: Prices
     offered: Mapping[str, float]
+    had_grid: Mapping[str, bool]
 
     @property
     def hours(self) -> float:
@@ -226,7 +256,11 @@ class _Step(NamedTuple):
         if bs.radio == "asleep":
             own = self.offered.get(site.id, 0.0)
             return _Loads(own, 0.0, 0.0 if bs.host else servable_load(own), 0.0)
-        sites, guest_cost = self.network.sites, self.network.guest_cost
+        sites, guest_cost, capacity = (
+            self.network.sites,
+            self.network.guest_cost,
+            bs.capacity or 1.0,
+        )
         known = (sites[guest] for guest in bs.guests if guest in sites)
         guests = sum(servable_load(self.offered.get(g.id, 0.0)) * site.share_of(g) for g in known)
         if bs.offered is not None:
@@ -234,37 +268,82 @@ class _Step(NamedTuple):
             needed = own + guest_cost * guests
         elif bs.carried is not None:
             needed = bs.carried
-            if bs.carried >= FULL_LOAD and bs.guests:
-                needed += hidden_load(max(busy_before, min(guest_cost * guests, 1.0)))
+            if bs.carried >= FULL_LOAD * capacity and (bs.guests or capacity < 1):
+                needed += hidden_load(max(busy_before, min(guest_cost * guests, 1.0)), capacity)
             guests = min(guests, needed / guest_cost)
             own = needed - guest_cost * guests
         else:
             return None
-        return _Loads(own, min(needed, 1.0), own + guests, (own + guests) / max(needed, 1.0))
+        return _Loads(
+            own, min(needed, capacity), own + guests, (own + guests) / max(needed / capacity, 1.0)
+        )
 
     def settle(
-        self, site: Site, energy: EnergyTelemetry, stored_wh: float, power_w: float, floor_wh: float
-    ) -> tuple[float, float]:
-        """The grid energy of a modelled battery, and what it holds afterwards."""
-        battery, solar_w = site.battery, energy.solar_w or 0.0
-        full = (energy.battery_wh or 0.0) >= FULL * battery.capacity_wh > 0
+        self,
+        site: Site,
+        energy: EnergyTelemetry,
+        stored_wh: float,
+        run: GeneratorRun,
+        power_w: float,
+        orders: Orders,
+    ) -> Settled:
+        """The step of a modelled battery and generator."""
+        solar_w = energy.solar_w or 0.0
+        full = (energy.battery_wh or 0.0) >= FULL * site.battery.capacity_wh > 0
         if full and 0 < FULL * (energy.consumed_w or 0.0) <= solar_w:
             solar_w = max(solar_w, power_w)  # The panels were throttled, and could give more.
-        surplus_wh, grid = (solar_w - power_w) * self.hours, energy.autonomy_s is None
-        flows = battery.balance(stored_wh, surplus_wh, self.hours, floor_wh, grid)
-        return flows.grid_wh, flows.stored_wh
+        surplus_wh = (solar_w - power_w) * self.hours
+        return site.settle(stored_wh, surplus_wh, self.hours, self.had_grid[site.id], orders, run)
+
+    def as_metered(
+        self,
+        site: Site,
+        energy: EnergyTelemetry,
+        stored_wh: float,
+        run: GeneratorRun,
+        power_w: float,
+        modelled: Settled,
+    ) -> Settled:
+        """The modelled step, with whatever a live site measured in its place.
+
+        No generator is metered. It made what neither sun nor grid nor battery accounts for.
+        """
+        flows, level_wh = modelled.flows, energy.battery_wh or 0.0
+        if energy.grid_w is not None:
+            flows = flows._replace(grid_wh=energy.grid_w * self.hours, stored_wh=level_wh)
+        if not site.generator.present:
+            return modelled._replace(flows=flows)
+        flows = flows._replace(stored_wh=level_wh)
+        used_wh = (power_w - (energy.solar_w or 0.0)) * self.hours
+        made_wh = used_wh + site.battery.inflow_wh(level_wh - stored_wh) - flows.grid_wh
+        least_wh = site.generator.min_load * site.generator.rated_w * self.hours
+        unseen = energy.generator == "unknown" and made_wh > max(least_wh / 2, 0.1 * abs(used_wh))
+        if energy.generator == "running" or (unseen and not self.had_grid[site.id]):
+            running = GeneratorRun(run.minutes + 60 * self.hours)
+            return Settled(flows, max(made_wh, least_wh, 1e-3), running)
+        return Settled(flows)
 
     def book(
         self,
         account: Account,
+        site: Site,
         energy: EnergyTelemetry,
+        stored_wh: float,
+        run: GeneratorRun,
         power_w: float,
-        grid_wh: float,
-        drained_wh: float,
+        after: Settled,
     ) -> None:
-        solar = Supply(SOLAR, (energy.solar_w or 0.0) * self.hours)
-        supplies = Supply(GRID, grid_wh, self.price), solar
-        account.add_energy(power_w * self.hours, supplies, drained_wh)
+        flows, sold = after.flows, self.had_grid[site.id] and self.prices.export_per_kwh > 0
+        used = SiteEnergy(
+            consumed_wh=power_w * self.hours,
+            solar_wh=(energy.solar_w or 0.0) * self.hours,
+            grid_wh=flows.grid_wh,
+            drained_wh=stored_wh - flows.stored_wh,
+            generator_wh=after.generator_wh,
+            exported_wh=flows.spilled_wh * sold,
+            started=run == STOPPED and after.run != STOPPED,
+        )
+        account.add_step(site, used, self.prices, self.hours)
 
 
 def _managed(site: Site, heard: Heard, loads: _Loads) -> tuple[float, float]:
@@ -278,7 +357,11 @@ def _managed(site: Site, heard: Heard, loads: _Loads) -> tuple[float, float]:
         served = carried * min(heard.server.served / heard.server.demand, 1.0)
     if heard.bs.radio != "awake":
         return site.asleep_w(vms), served
-    return site.radio.awake_w(loads.busy) + server.power_w(vms, server.work_mb(served)), served
+    capacity = heard.bs.capacity or 1.0
+    layers = site.radio.layers_for(capacity - 1e-3, 1.0)
+    return site.radio.awake_w(loads.busy / capacity, layers) + server.power_w(
+        vms, server.work_mb(served)
+    ), served
 
 
 def _switching_wh(site: Site, stored: Batteries, server: HypervisorTelemetry) -> float:

@@ -16,15 +16,20 @@ log = logging.getLogger("enaam")
 
 VERSION = 1
 DAYS = 28
+_TABLES = ("load", "solar_w", "estimated_load", "certainty", "grid_down")
 
 
 class StepReadings(NamedTuple):
-    """Each known site's load and solar power in one step, and each load's certainty."""
+    """Each known site's load and solar power in one step, and each load's certainty.
+
+    `grid_down` is 1 where the grid was down at the end of the step.
+    """
 
     start_s: float
     load: Array
     solar_w: Array
     certainty: Array
+    grid_down: Array | None = None
 
 
 class History:
@@ -58,7 +63,11 @@ class History:
         """Write today's record. A failure is logged, and control goes on."""
         if not self._today:
             return
-        times_s, load, solar_w, certainty = map(np.array, zip(*self._today, strict=True))
+        rows = (
+            row if row.grid_down is not None else row._replace(grid_down=row.load * np.nan)
+            for row in self._today
+        )
+        times_s, load, solar_w, certainty, grid_down = map(np.array, zip(*rows, strict=True))
         data = io.BytesIO()
         step_s, sites = self._cluster.network.timing.step_s, self._cluster.known
         np.savez(
@@ -71,6 +80,7 @@ class History:
             estimated_load=load,
             certainty=certainty,
             solar_w=solar_w,
+            grid_down=grid_down,
         )
         try:
             self._store.save(self._name(int(times_s[0] // DAY_S)), data.getvalue())
@@ -86,6 +96,8 @@ class History:
         with np.load(io.BytesIO(data), allow_pickle=False) as record:
             if record["version"] != VERSION:
                 raise ValueError(f"format version {record['version']}")
+            if strange := set(record.files) - {"version", "step_s", "sites", "times_s", *_TABLES}:
+                raise ValueError(f"no such table as {min(strange)!r}")
             if record["step_s"] != self._cluster.network.timing.step_s:
                 return
             # A site that the record lacks reads the added column of gaps.
@@ -93,11 +105,12 @@ class History:
             columns = [saved.get(site, -1) for site in self._cluster.known]
             tables = {
                 name: np.pad(record[name], ((0, 0), (0, 1)), constant_values=np.nan)[:, columns]
-                for name in ("load", "solar_w", "estimated_load", "certainty")
+                for name in _TABLES
                 if name in record
             }
             # `load` has measurements alone, which is all that the first release saved.
             load = tables.get("estimated_load", tables["load"])
             certainty = np.nan_to_num(tables.get("certainty", np.isfinite(load).astype(float)))
             times_s = record["times_s"].tolist()
-            yield from map(StepReadings, times_s, load, tables["solar_w"], certainty)
+            grid_down = tables.get("grid_down", load * np.nan)
+            yield from map(StepReadings, times_s, load, tables["solar_w"], certainty, grid_down)

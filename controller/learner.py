@@ -19,17 +19,18 @@ class StepTelemetry(NamedTuple):
     """What was heard of the step that ended at `time_s`.
 
     `radios` is by site, `leased` has the load that each guest's lease states, and `solar_w` has a
-    value or NaN for each known site.
+    value or NaN for each known site. So has `grid_down`, with 1 for an outage at `time_s`.
     """
 
     time_s: float
     radios: Mapping[str, BsTelemetry]
     leased: Mapping[str, float]
     solar_w: Array
+    grid_down: Array
 
 
 class Learner:
-    """One controller's own forecasters of `load` and `solar` power, and its `estimator`.
+    """One controller's own forecasters of `load`, `solar` power and `outages`, and its `estimator`.
 
     Telemetry waits in `pending` until `learn`, which can take long and so runs off the event loop.
     """
@@ -38,6 +39,7 @@ class Learner:
         cluster = setup.cluster
         shared = {id(task): task for task in (setup.load.task, setup.solar.task)}
         self.load, self.solar = copy.deepcopy((setup.load, setup.solar), shared)
+        self.outages = copy.deepcopy(setup.outages)
         self.estimator = LoadEstimator(cluster.network, cluster.known, setup.measured_s)
         self.history = History(cluster, store)
         self.pending: deque[StepTelemetry] = deque()
@@ -53,10 +55,10 @@ class Learner:
     def learn(self) -> None:
         """Estimate the loads of each pending step, and teach them to the forecasters."""
         while self.pending:
-            time_s, radios, leased, solar_w = self.pending.popleft()
+            time_s, radios, leased, solar_w, grid_down = self.pending.popleft()
             estimate = self.estimator.update(time_s, radios, leased, self.load)
             load = np.where(estimate.certainty > 0, estimate.load, np.nan)
-            row = StepReadings(time_s - self._step_s, load, solar_w, estimate.certainty)
+            row = StepReadings(time_s - self._step_s, load, solar_w, estimate.certainty, grid_down)
             if self._observe(row):
                 self.history.add(row)
 
@@ -67,4 +69,6 @@ class Learner:
         self._learnt_until_s = row.start_s + self._step_s
         self.load.observe_estimates(row.start_s, row.load, row.certainty)
         self.solar.observe(row.start_s, row.solar_w)
+        if row.grid_down is not None:
+            self.outages.observe(row.start_s + self._step_s, row.grid_down)
         return True

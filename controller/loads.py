@@ -72,9 +72,10 @@ def pooled_spread(total: float, squares: float, correlation: float) -> float:
     return math.sqrt(max(correlation * total * total + (1 - correlation) * squares, 0.0))
 
 
-def hidden_load(expected: float) -> float:
-    """How far beyond 1 the load on a full radio probably went, if `expected` was forecast."""
-    return max(expected - 1, 0.0) + _OVERSHOOT * max(1 - expected, _LEAST_JUMP)
+def hidden_load(expected: float, capacity: float = 1.0) -> float:
+    """How far beyond its awake `capacity` a full radio's load probably went, given `expected`."""
+    jump = capacity - expected
+    return max(-jump, 0.0) + _OVERSHOOT * max(jump, _LEAST_JUMP * capacity)
 
 
 def last_measured_s(start_s: float, step_s: float, load: Array) -> Array:
@@ -198,7 +199,7 @@ class LoadEstimator:
         for site, bs in radios.items():
             if bs.radio == "awake" and bs.carried is not None:
                 users = [self._user(site, u, means, spreads, leased) for u in (site, *bs.guests)]
-                errors += _split(found, users, bs.carried, bool(bs.mixed))
+                errors += _split(found, users, bs.carried, bool(bs.mixed), bs.capacity or 1.0)
                 if bs.guests and bs.offered is not None:
                     blind = [self._user(site, u, *forecast, leased) for u in (site, *bs.guests)]
                     _doubt_as_if_live(found, blind, sum(u.weight * u.mean for u in users))
@@ -240,17 +241,19 @@ class LoadEstimator:
         self._variance += (float(scores @ scores) / len(scores) - self._variance) / self._steps
 
 
-def _split(found: LoadEstimate, users: Sequence[_User], busy: float, mixed: bool) -> list[_Error]:
+def _split(
+    found: LoadEstimate, users: Sequence[_User], busy: float, mixed: bool, capacity: float = 1.0
+) -> list[_Error]:
     """Share one radio's load out among its `users`, the host first, and write it into `found`.
 
     Returns the radio's error if that was measured in full.
     """
-    rho, full = found.correlation, busy >= FULL_LOAD
+    rho, full = found.correlation, busy >= FULL_LOAD * capacity
     total = sum(user.weight * user.spread for user in users)
     squares = sum((user.weight * user.spread) ** 2 for user in users)
     spread = pooled_spread(total, squares, rho)
     expected = sum(user.weight * user.mean for user in users)
-    error = busy + full * hidden_load(expected) - expected if spread else 0.0
+    error = busy + full * hidden_load(expected, capacity) - expected if spread else 0.0
     # Each site's covariance with the radio's load, over the variance of that load.
     gains = [
         (rho * total + (1 - rho) * user.weight * user.spread) * user.spread / (spread**2 or 1.0)
@@ -259,9 +262,9 @@ def _split(found: LoadEstimate, users: Sequence[_User], busy: float, mixed: bool
     loads = _with_error(users, gains, error)
     jumped = error > max(spreads_above(_UNLIKELY) * spread, _LARGE_JUMP)
     unexplained = len(users) > 1 and spread > 0 and (full or jumped)
-    # A site's own load counts up to one radio, so only sharing a radio can drop any.
+    # A site's own load counts up to one radio, so only sharing or sleeping layers can drop any.
     needed = sum(u.weight * servable_load(load) for u, load in zip(users, loads, strict=True))
-    kept, traffic, host = 1 / max(needed, 1.0), 0.0, users[0].column
+    kept, traffic, host = capacity / max(needed, capacity), 0.0, users[0].column
     for user, gain, load in zip(users, gains, loads, strict=True):
         traffic += user.share * servable_load(load) * kept
         if user.column is None:

@@ -4,11 +4,13 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
+from enaam.controller.estimate import orders_of
 from enaam.controller.policies.base import Policy, least_loaded
 from enaam.controller.situation import Hosts, Situation
 from enaam.model.server import Vms
+from enaam.model.site import Orders
 from enaam.protocols.handoff.host import MAX_LEASES
-from enaam.protocols.messages import SitePlan
+from enaam.protocols.messages import GeneratorOrder, SitePlan
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,15 @@ class Decisions:
     vms: Mapping[str, Vms]
     floors_wh: Mapping[str, float]
     power_saving: Collection[str]
+    layers: Mapping[str, int]
+    generators: Mapping[str, GeneratorOrder]
+
+    def orders(self) -> dict[str, Orders]:
+        """What each member's power plant is told, where it is told anything."""
+        return {
+            site: orders_of(self.floors_wh.get(site), self.generators.get(site))
+            for site in (*self.floors_wh, *self.generators)
+        }
 
     def expected_load(self, site: str) -> float:
         """The load that a site's users are expected to bring, for its request to a host."""
@@ -48,23 +59,28 @@ class Decisions:
                 load_forecast=tuple(load[column]),
                 solar_forecast_w=tuple(solar_w[column]),
                 reason=(now.sites[site].trouble or now.reasons.get(site) or "as planned")[:300],
+                layers=self.layers.get(site),
+                generator=self.generators.get(site),
             )
             for column, site in enumerate(now.cluster.members)
         }
 
 
 def decide(policy: Policy, now: Situation) -> Decisions:
-    """Ask the policy for handoffs, VMs and floors in turn, and drop whatever is unsafe."""
+    """Ask the policy for each decision in turn, and drop whatever is unsafe."""
     hosts = _checked_hosts(policy, now, policy.handoffs(now))
+    layers = _checked_layers(now, hosts, policy.awake_layers(now, hosts))
     vms = _checked_vms(now, policy.vms(now, hosts))
     floors_wh = _checked_floors(now, policy.battery_floors(now, hosts, vms))
-    return Decisions(now, hosts, vms, floors_wh, policy._power_saving(now, hosts))
+    generators = _checked_generators(now, policy.generator_runs(now))
+    saving = policy._power_saving(now, hosts)
+    return Decisions(now, hosts, vms, floors_wh, saving, layers, generators)
 
 
 def amend(
     policy: Policy, before: Decisions, refused: str | None = None, why: str = ""
 ) -> Decisions:
-    """Find the next host for a guest that was refused, and size the VMs again."""
+    """Find the next host for a guest that was refused, and size layers and VMs again."""
     now, hosts = before.now, dict(before.hosts)
     if refused:
         old = hosts.pop(refused)
@@ -78,8 +94,9 @@ def amend(
             # The plan rested on that one handoff, so another site may now be the one to sleep.
             hosts = dict(policy.handoffs(now))
     hosts = _checked_hosts(policy, now, hosts)
-    vms = _checked_vms(now, policy.vms(now, hosts))
-    return replace(before, hosts=hosts, vms=vms, power_saving=policy._power_saving(now, hosts))
+    layers = _checked_layers(now, hosts, policy.awake_layers(now, hosts))
+    vms, saving = _checked_vms(now, policy.vms(now, hosts)), policy._power_saving(now, hosts)
+    return replace(before, hosts=hosts, vms=vms, power_saving=saving, layers=layers)
 
 
 def _checked_hosts(policy: Policy, now: Situation, wanted: Hosts) -> dict[str, str]:
@@ -110,6 +127,25 @@ def _rescue(now: Situation, hosts: dict[str, str], site: str) -> None:
     if host:
         hosts[site] = host
         now.explain(site, "losing its radio or its power")
+
+
+def _checked_layers(now: Situation, hosts: Hosts, wanted: Mapping[str, int]) -> dict[str, int]:
+    """The first layer sleeps only under a lease, and a site in trouble keeps all awake."""
+    sites = now.cluster.network.sites
+    return {
+        site: min(max(int(wanted[site]), 1), sites[site].radio.layer_count)
+        for site in now.cluster.members
+        if site in wanted and site not in hosts and now.sites[site].layers is not None
+        if not now.sites[site].trouble
+    }
+
+
+def _checked_generators(now: Situation, wanted: Mapping[str, bool]) -> dict[str, GeneratorOrder]:
+    return {
+        site: "run" if wanted[site] else "stop"
+        for site in now.cluster.members
+        if site in wanted and now.sites[site].generator not in (None, "unknown")
+    }
 
 
 def _checked_vms(now: Situation, wanted: Mapping[str, Vms]) -> dict[str, Vms]:

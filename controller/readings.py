@@ -9,6 +9,7 @@ from enaam.controller.estimate import Estimate, Heard
 from enaam.controller.learner import StepTelemetry
 from enaam.controller.situation import Cluster, SiteView
 from enaam.model.server import Vms
+from enaam.model.site import Orders
 from enaam.protocols.handoff.station import HOST_AUTONOMY_STEPS
 from enaam.protocols.messages import (
     BsTelemetry,
@@ -81,25 +82,31 @@ class Readings:
         """What there is to learn from the step that ends at `step_s`."""
         known = self._cluster.known
         radios = (self._of_step(site, "bs", step_s) for site in known)
-        solar_w = [getattr(self._of_step(s, "energy", step_s), "solar_w", None) for s in known]
+        solar_w, grid_down = np.full((2, len(known)), np.nan)
+        for column, site in enumerate(known):
+            energy = self._of_step(site, "energy", step_s)
+            if isinstance(energy, EnergyTelemetry) and energy.was_read:
+                solar_w[column] = np.nan if energy.solar_w is None else energy.solar_w
+                grid_down[column] = energy.autonomy_s is not None
         return StepTelemetry(
             step_s,
             {bs.site: bs for bs in radios if isinstance(bs, BsTelemetry)},
             dict(self._leased),
-            np.array(solar_w, dtype=np.float64),
+            solar_w,
+            grid_down,
         )
 
     def follow_shadow_batteries(
-        self, step_s: float, floors_wh: Mapping[str, float], tariff: Tariff
+        self, step_s: float, orders: Mapping[str, Orders], tariff: Tariff
     ) -> None:
-        """Model what each battery in shadow mode would hold, had it kept the last step's floor.
+        """Model what each battery in shadow mode would hold, had it followed the last orders.
 
         The real one ignores floors. Planned from its level, a floor that is meant to keep a charge
         would buy or spend one, and the estimate would miss what live control saves.
         """
         heard, offered = {}, {}
         for site in self._cluster.known:
-            parts = self._heard(site, step_s, floors_wh.get(site, 0.0))
+            parts = self._heard(site, step_s, orders.get(site, Orders()))
             if parts and parts.energy.mode == "shadow":
                 heard[site] = parts
             elif parts:
@@ -116,10 +123,10 @@ class Readings:
         telemetry = self._latest.get((site, role))
         return telemetry if telemetry and abs(telemetry.time - step_s) < 1 else None
 
-    def _heard(self, site: str, step_s: float, floor_wh: float) -> Heard | None:
+    def _heard(self, site: str, step_s: float, orders: Orders) -> Heard | None:
         match [self._of_step(site, role, step_s) for role in ROLES]:
             case [BsTelemetry() as bs, EnergyTelemetry() as energy, HypervisorTelemetry() as vms]:
-                return Heard(bs, energy, vms, floor_wh)
+                return Heard(bs, energy, vms, orders)
         return None
 
     def _view(self, site: str, step_s: float) -> SiteView:
@@ -146,6 +153,8 @@ class Readings:
             offered=bs.offered,
             carried=bs.carried if abs(bs.time - step_s) < 1 else None,
             battery_wh=modelled.managed_wh if modelled else energy.battery_wh,
+            layers=bs.layers,
+            generator=modelled.generator if modelled and energy.generator else energy.generator,
             grid_ok=energy.autonomy_s is None,
             vms=Vms.parse(server.vms or ""),
             demand=server.demand if current else None,
@@ -159,7 +168,7 @@ class Readings:
     def _losing_power(self, energy: EnergyTelemetry) -> bool:
         """One step before the site itself refuses guests, and until it has clearly recovered."""
         steps = (HOST_AUTONOMY_STEPS + 1) * (1.5 if energy.site in self._failing else 1)
-        if energy.autonomy_s is not None and energy.autonomy_s < steps * self._timing.step_s:
+        if energy.lasts_s is not None and energy.lasts_s < steps * self._timing.step_s:
             self._failing.add(energy.site)
         else:
             self._failing.discard(energy.site)

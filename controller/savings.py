@@ -9,9 +9,10 @@ from typing import Any
 from pydantic import ValidationError
 
 from enaam.broker.bus import Delivery
-from enaam.controller.estimate import Estimate, Heard
+from enaam.controller.estimate import Estimate, Heard, orders_of
 from enaam.controller.setup import ControllerSetup
 from enaam.model.accounts import Account
+from enaam.model.site import Orders
 from enaam.protocols.codec import Rejected, decode
 from enaam.protocols.messages import (
     Handoff,
@@ -50,7 +51,7 @@ class Savings(Actor):
         self._end_s = self.timing.step_start(self.clock.now()) + self.timing.step_s
         self._heard: defaultdict[str, dict[type[Telemetry], Any]] = defaultdict(dict)
         self._leased: dict[str, float] = {}
-        self._floors_wh: dict[str, float] = {}
+        self._orders: dict[str, Orders] = {}
         self._next_plan: Plan | None = None
         self._leader: Progress | None = None
 
@@ -99,7 +100,7 @@ class Savings(Actor):
         }
         for site, each in heard.items():
             if each.energy.command is not None:
-                heard[site] = each._replace(floor_wh=self._floors_wh.get(site, 0.0))
+                heard[site] = each._replace(orders=self._orders.get(site, Orders()))
         return self.estimate.add(self.network, self._setup.tariff, self._end_s, heard, self._leased)
 
     def _recall(self) -> Estimate:
@@ -129,7 +130,7 @@ class Savings(Actor):
             self._follow(plan)
 
     def _follow(self, plan: Plan) -> None:
-        self._floors_wh = {site: each.floor_wh or 0.0 for site, each in plan.sites.items()}
+        self._orders = {site: orders_of(p.floor_wh, p.generator) for site, p in plan.sites.items()}
         self._next_plan = None
 
     def _on_progress(self, delivery: Delivery) -> None:
@@ -145,12 +146,15 @@ def in_words(clusters: Sequence[Savings]) -> str:
     base = sum((estimate.baseline for estimate in estimates), Account())
     hours = max(estimate.steps for estimate in estimates) * clusters[0].timing.step_h
     saved = 1 - ours.consumed_kwh / base.consumed_kwh if base.consumed_kwh else 0.0
+    sites = clusters[0].network.sites.values()
+    work = "edge work" if any(site.server.present for site in sites) else "traffic"
     line = (
         f"Estimate over {hours:.1f} h, {first.policy} against always-on: "
         f"consumed {ours.consumed_kwh:.2f} against {base.consumed_kwh:.2f} kWh "
         f"({saved:.1%} saved), grid {ours.grid_kwh:.2f} against {base.grid_kwh:.2f} kWh, "
         f"cost {ours.cost:.2f} against {base.cost:.2f} {first.currency}, "
-        f"edge work served {share_text(ours.edge_served)} against {share_text(base.edge_served)}."
+        + f"fuel {ours.fuel_l:.1f} against {base.fuel_l:.1f} l, " * bool(ours.fuel_l or base.fuel_l)
+        + f"{work} served {share_text(ours.edge_served)} against {share_text(base.edge_served)}."
     )
     modes = [site.shadow for estimate in estimates for site in estimate.batteries.values()]
     if any(modes):

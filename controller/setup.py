@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from enaam.controller.forecast.base import Forecaster, ForecastTask
+from enaam.controller.forecast.outages import OutageForecast
 from enaam.controller.forecast.registry import fit_forecaster
 from enaam.controller.loads import last_measured_s
 from enaam.controller.policies.base import Policy
@@ -28,7 +29,8 @@ class ControllerSetup:
     load: Forecaster
     solar: Forecaster
     history_end_s: float
-    measured_s: Array | None = None
+    measured_s: Array | None
+    outages: OutageForecast
 
 
 @dataclass
@@ -63,17 +65,19 @@ def prepare(
     relay = _Relay(notify)
 
     def fitted(quantity: Literal["load", "solar"], values: Array) -> Forecaster:
-        sites = tuple(network.sites[site] for site in cluster.known)
         steps = network.control.horizon_slots * timing.steps_per_slot
-        task = ForecastTask(quantity, sites, timing, network.timezone, steps, seed, relay)
+        task = ForecastTask(
+            quantity, cluster.known_sites, timing, network.timezone, steps, seed, relay
+        )
         return fit_forecaster(kind, task, history.start_s, values[:, columns])
 
     load, solar = fitted("load", history.load), fitted("solar", history.solar_w)
     relay.target = None
     end_s = history.start_s + len(history) * timing.step_s if len(history) else 0.0
     measured_s = last_measured_s(history.start_s, timing.step_s, history.load[:, columns])
+    outages = OutageForecast(cluster.known_sites, timing, history.outages, timing.origin_s)
     return ControllerSetup(
-        cluster, tariff, policy_type, policy_name(policy), load, solar, end_s, measured_s
+        cluster, tariff, policy_type, policy_name(policy), load, solar, end_s, measured_s, outages
     )
 
 

@@ -8,8 +8,11 @@ from random import Random
 import numpy as np
 
 from enaam.controller.forecast.base import Forecaster
+from enaam.controller.forecast.outages import OutageForecast
 from enaam.controller.loads import LoadEstimate, forecast_loads
 from enaam.model.server import Vms
+from enaam.model.site import Site
+from enaam.protocols.messages import GeneratorState
 from enaam.scenario.network import Network
 from enaam.scenario.series import Array
 from enaam.scenario.tariff import Tariff
@@ -33,6 +36,11 @@ class Cluster:
         return self.members + self.border
 
     @cached_property
+    def known_sites(self) -> tuple[Site, ...]:
+        """The hardware of the `known` sites."""
+        return tuple(self.network.sites[site] for site in self.known)
+
+    @cached_property
     def column(self) -> dict[str, int]:
         """Each known site's column in forecasts."""
         return {site: index for index, site in enumerate(self.known)}
@@ -45,7 +53,7 @@ class SiteView:
     `trouble` says why it can be neither host nor sleeper. A `failing` site is losing its radio or
     its power, and needs a host. `offered` is an estimate if the site slept or had guests.
     `carried`, `demand` and `served` are those of the step just ended. A `stranded` site's radio
-    sleeps, and no neighbour counts it as a guest.
+    sleeps, and no neighbour counts it as a guest. `layers` is None unless some can sleep.
     """
 
     trouble: str | None = None
@@ -60,13 +68,16 @@ class SiteView:
     served: float | None = None
     carried: float | None = None
     stranded: bool = False
+    layers: int | None = None
+    generator: GeneratorState | None = None
 
 
 @dataclass
 class Situation:
     """All that a policy may know at the start of the step at `time_s`.
 
-    `refused` has the (guest, host) pairs that failed in this step.
+    `refused` has the (guest, host) pairs that failed in this step. A policy adds to `shedding` the
+    sites that are to keep to their planned layers even when those are full.
     """
 
     cluster: Cluster
@@ -78,10 +89,13 @@ class Situation:
     _solar: Forecaster
     refused: set[tuple[str, str]] = field(default_factory=set)
     reasons: dict[str, str] = field(default_factory=dict)
+    shedding: set[str] = field(default_factory=set)
+    outages: OutageForecast = field(init=False)
     estimate: LoadEstimate = field(init=False)
 
     def __post_init__(self) -> None:
         self.estimate = LoadEstimate.unknown(self.time_s, len(self.cluster.known))
+        self.outages = OutageForecast(self.cluster.known_sites, self.cluster.network.timing)
 
     def see(self, sites: Mapping[str, SiteView]) -> None:
         """Set `sites`. An `offered` that was not measured is `last_load`, or else the forecast."""
@@ -112,6 +126,18 @@ class Situation:
     def prices(self, steps: int) -> Array:
         """Price per kWh for each step, as far as it can be known now."""
         return self._tariff.price_per_kwh.known(self.time_s, self._times_s(steps))
+
+    def export_prices(self, steps: int) -> Array:
+        """What a kWh that is exported earns in each step, and never less than nothing."""
+        rate = self._tariff.export_per_kwh
+        return rate.known(self.time_s, self._times_s(steps)).clip(0) if rate else np.zeros(steps)
+
+    def outage_chances(self, steps: int) -> tuple[Array, Array]:
+        """The chances that a grid fails, and that one comes back, after each step.
+
+        They are in the shape of `load`, and an announced outage is a certainty.
+        """
+        return self.outages.chances(self.time_s, steps)
 
     def carbon(self, steps: int) -> Array | None:
         """Grams per kWh for each step as far as known, or None if the scenario has none."""

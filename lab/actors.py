@@ -61,7 +61,7 @@ class ActorFactory:
 
         for role in ROLES:
             if part.role == role:
-                devices = wire(part.id, timing, call, clock, self.clock)
+                devices = wire(self.network.sites[part.id], timing, call, clock, self.clock)
                 agent = build_agent(part.id, role, env(timing.origin_s), devices)
                 if faulty and role != "hypervisor":
                     agent.obstacle = faulty.obstacle

@@ -106,5 +106,6 @@ def _line(time: str, row: LedgerRow) -> str:
     return (
         f"{time},{row.site},{row.radio},{row.host},{row.offered:.5f},{row.carried:.5f},{row.vms},"
         f"{row.edge_served:.5f},{row.consumed_wh:.3f},{row.solar_wh:.3f},{row.grid_wh:.3f},"
-        f"{row.spilled_wh:.3f},{row.battery_wh:.3f}\n"
+        f"{row.spilled_wh:.3f},{row.battery_wh:.3f},{row.layers},{row.generator_wh:.3f},"
+        f"{row.fuel_l:.5f},{row.exported_wh:.3f}\n"
     )

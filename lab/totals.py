@@ -1,13 +1,22 @@
 """A ledger's totals, added up step by step."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from enaam.controller.policies.registry import DEFAULT
 from enaam.lab.plant.hardware import LedgerRow
-from enaam.model.accounts import GRID, SOLAR, Account, Supply, servable_load, served_share
+from enaam.model.accounts import (
+    EXPORT,
+    GENERATOR,
+    SOLAR,
+    WEAR,
+    Account,
+    SiteEnergy,
+    servable_load,
+    served_share,
+)
 from enaam.scenario.notices import share_text
 from enaam.scenario.scenario import Scenario
 
@@ -50,6 +59,14 @@ def target_warning(policy: str, target: float, served: float, baseline_served: f
     )
 
 
+class _Before(NamedTuple):
+    """A site after the last step: its radio's state and layers, its battery and its generator."""
+
+    radio: tuple[str, int]
+    stored_wh: float
+    running: bool = False
+
+
 class LedgerTotals:
     """A run's `account`, and the counts that only a simulated plant can know."""
 
@@ -57,11 +74,16 @@ class LedgerTotals:
         timing, tariff = scenario.network.timing, scenario.tariff
         self._network = scenario.network
         times_s = timing.origin_s + timing.step_s * np.arange(len(scenario.run), dtype=np.float64)
-        self._prices = tariff.price_per_kwh.actual(times_s)
-        self._carbon = tariff.carbon_g_per_kwh.actual(times_s) if tariff.carbon_g_per_kwh else None
+        self._prices = tariff.prices(times_s)
+        sites = self._network.sites.values()
+        self._knows_carbon = bool(tariff.carbon_g_per_kwh) or (
+            any(site.generator.present for site in sites) and not any(site.grid for site in sites)
+        )
         self._before = {
-            site.id: ("awake", site.battery.initial * site.battery.capacity_wh)
-            for site in self._network.sites.values()
+            site.id: _Before(
+                ("awake", site.radio.layer_count), site.battery.initial * site.battery.capacity_wh
+            )
+            for site in sites
         }
         self.account = Account(lowest_price=tariff.price_per_kwh.lowest(times_s))
         self.steps = self.asleep = self.down = self.switches = 0
@@ -70,30 +92,44 @@ class LedgerTotals:
 
     def add(self, rows: list[LedgerRow]) -> None:
         """Count the next step, from a row for each site."""
-        price = float(self._prices[self.steps])
-        carbon = 0.0 if self._carbon is None else float(self._carbon[self.steps])
+        prices, hours = self._prices[self.steps], self._network.timing.step_h
         for row in rows:
-            weight, battery = self._network.weight[row.site], self._network.sites[row.site].battery
-            radio_before, stored_before_wh = self._before[row.site]
-            self._before[row.site] = row.radio, row.battery_wh
-            supplies = Supply(GRID, row.grid_wh, price, carbon), Supply(SOLAR, row.solar_wh)
-            self.account.add_energy(row.consumed_wh, supplies, stored_before_wh - row.battery_wh)
+            weight, site = self._network.weight[row.site], self._network.sites[row.site]
+            before, running = self._before[row.site], bool(row.generator_wh)
+            self._before[row.site] = _Before((row.radio, row.layers), row.battery_wh, running)
+            energy = SiteEnergy(
+                row.consumed_wh,
+                row.solar_wh,
+                row.grid_wh,
+                before.stored_wh - row.battery_wh,
+                row.generator_wh,
+                row.exported_wh,
+                started=running and not before.running,
+            )
+            self.account.add_step(site, energy, prices, hours)
             self.account.add_work(servable_load(row.offered), row.edge_served, weight)
             self.carried += weight * row.carried
             self.spilled_wh += row.spilled_wh
             self.asleep += row.radio == "asleep"
             self.down += row.radio == "down"
-            self.switches += row.radio != radio_before
+            self.switches += (row.radio, row.layers) != before.radio
             self.uncovered += not row.host
-            self.below_reserve += row.battery_wh < battery.reserve_wh - _RESERVE_TOLERANCE_WH
+            self.below_reserve += row.battery_wh < site.battery.reserve_wh - _RESERVE_TOLERANCE_WH
         self.steps += 1
+
+    @property
+    def uptime(self) -> float:
+        """The share of site-steps in which the site had power and its hardware worked."""
+        site_steps = len(self._network.sites) * self.steps
+        return served_share(site_steps - self.down, site_steps)
 
     def summary(self) -> dict[str, Any]:
         """The totals as `summary.json` has them. docs/ledger.md describes each key."""
         account, sites, step_h = self.account, self._network.sites, self._network.timing.step_h
         site_steps = max(len(sites) * self.steps, 1)
         peak_w = sum(site.peak_w for site in sites.values())
-        carbon_kg = None if self._carbon is None else account.carbon_kg
+        carbon_kg = account.carbon_kg if self._knows_carbon else None
+        fuel_carbon_kg = account.source(GENERATOR).carbon_g / 1000
         return {
             "sites": len(sites),
             "steps": self.steps,
@@ -111,7 +147,18 @@ class LedgerTotals:
             "spilled_kwh": round(self.spilled_wh / 1000, 2),
             "peak_kwh": round(peak_w * self.steps * step_h / 1000, 2),
             "carbon_kg": None if carbon_kg is None else round(carbon_kg, 2),
+            "uptime": self.uptime,
+            "fuel_l": round(account.fuel_l, 1),
+            "generator_hours": round(account.generator_hours, 1),
+            "generator_starts": account.generator_starts,
+            "generator_kwh": round(account.supplied_wh(GENERATOR) / 1000, 2),
+            "fuel_carbon_kg": round(fuel_carbon_kg, 2),
+            "wear_cost": round(account.source(WEAR).cost, 2),
+            "exported_kwh": round(account.supplied_wh(EXPORT) / 1000, 2),
+            "export_earned": round(0.0 - account.source(EXPORT).cost, 2),
             "unrounded": {
+                "fuel_l": account.fuel_l,
+                "fuel_carbon_kg": fuel_carbon_kg,
                 "consumed_kwh": account.consumed_kwh,
                 "grid_kwh": account.grid_kwh,
                 "cost": account.cost,

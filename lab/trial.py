@@ -97,8 +97,8 @@ class Recorder:
             policy=policy_name(self.trial.policy)[:300],
             currency=self.trial.scenario.tariff.currency,
             steps=self.totals.steps,
-            totals=Totals.of(self.totals.account),
-            baseline=Totals.of(self.baseline.account),
+            totals=Totals.of(self.totals.account, uptime=self.totals.uptime),
+            baseline=Totals.of(self.baseline.account, uptime=self.baseline.uptime),
         )
 
     def close(self, status: RunStatus) -> dict[str, Any]:
@@ -138,6 +138,9 @@ class Recorder:
                     "lon": site.lon,
                     "cluster": network.cluster_of[site.id],
                     "battery_wh": site.battery.capacity_wh,
+                    "layers": site.radio.layer_count,
+                    "generator_w": site.generator.rated_w,
+                    "server": site.server.present,
                 }
                 for site in network.sites.values()
             },

@@ -1,18 +1,44 @@
 """The one sum of energy, cost and service. The ledger, live estimate and dashboard all use it.
 
-    cost   = what each source charged + the energy drained from batteries x the refill price
+    cost   = grid + fuel + wear - exports + the energy drained from batteries x the refill price
     served = edge work that met its deadline / the work that could have been served
 
 Without the refill, a policy could look cheap by ending with empty batteries. Work that could have
-been served is each site's own load, up to one full radio. A new source of energy needs no change
-here: it is one more `Supply`.
+been served is each site's own load, up to one full radio.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-GRID, SOLAR = "grid", "solar"
+from enaam.model.site import Site
+
+GRID, SOLAR, GENERATOR = "grid", "solar", "generator"
+# Booked like sources: what batteries gave out, what was sold, and a refill that takes fuel.
+WEAR, EXPORT, FUEL_REFILL = "wear", "export", "fuel refill"
+
+
+class Prices(NamedTuple):
+    """What a kWh from the grid costs in one step, and what one that is exported earns."""
+
+    per_kwh: float
+    carbon_g_per_kwh: float = 0.0
+    export_per_kwh: float = 0.0
+
+
+class SiteEnergy(NamedTuple):
+    """A site's energy in one step. `drained_wh` is by how much its battery fell.
+
+    `started` is whether its generator began a run.
+    """
+
+    consumed_wh: float
+    solar_wh: float
+    grid_wh: float
+    drained_wh: float
+    generator_wh: float = 0.0
+    exported_wh: float = 0.0
+    started: bool = False
 
 
 class Supply(NamedTuple):
@@ -69,6 +95,28 @@ class Account:
     lowest_price: float | None = None
     servable: float = 0.0
     served: float = 0.0
+    fuel_l: float = 0.0
+    generator_hours: float = 0.0
+    generator_starts: int = 0
+
+    def add_step(self, site: Site, energy: SiteEnergy, prices: Prices, hours: float) -> None:
+        """Count a site's step at these prices, with its fuel, wear and exports."""
+        generator, battery, drained_wh = site.generator, site.battery, energy.drained_wh
+        supplies = [
+            Supply(GRID, energy.grid_wh, prices.per_kwh, prices.carbon_g_per_kwh),
+            Supply(SOLAR, energy.solar_wh),
+        ]
+        if drained_wh > 0 and battery.wear_per_kwh:
+            supplies.append(Supply(WEAR, drained_wh * battery.efficiency, battery.wear_per_kwh))
+        if energy.exported_wh:
+            supplies.append(Supply(EXPORT, energy.exported_wh, -prices.export_per_kwh))
+        if energy.generator_wh:
+            supplies.append(self._run_generator(site, energy, hours))
+        if generator.present and not site.grid:
+            per_kwh = generator.l_per_kwh * generator.price_per_l
+            supplies.append(Supply(FUEL_REFILL, drained_wh, per_kwh))
+            drained_wh = 0.0
+        self.add_energy(energy.consumed_wh, supplies, drained_wh)
 
     def add_energy(self, consumed_wh: float, supplies: Iterable[Supply], drained_wh: float) -> None:
         """Count what a site used in one step, and where that came from."""
@@ -90,9 +138,13 @@ class Account:
         if self.lowest_price is None or price_per_kwh < self.lowest_price:
             self.lowest_price = price_per_kwh
 
+    def source(self, name: str) -> SourceTotal:
+        """The totals of one source so far."""
+        return next((total for total in self.sources if total.source == name), SourceTotal(name))
+
     def supplied_wh(self, source: str) -> float:
         """The energy from one source so far."""
-        return sum(total.energy_wh for total in self.sources if total.source == source)
+        return self.source(source).energy_wh
 
     @property
     def consumed_kwh(self) -> float:
@@ -124,6 +176,9 @@ class Account:
         both = Account()
         for part in (self, other):
             both.consumed_wh += part.consumed_wh
+            both.fuel_l += part.fuel_l
+            both.generator_hours += part.generator_hours
+            both.generator_starts += part.generator_starts
             both.add_work(part.servable, part.served, 1.0)
             both._open(GRID).cost += part._refill_cost
             for source in part.sources:
@@ -136,6 +191,17 @@ class Account:
     @property
     def _refill_cost(self) -> float:
         return self.drained_wh / 1000 * refill_price(self.lowest_price or 0.0)
+
+    def _run_generator(self, site: Site, energy: SiteEnergy, hours: float) -> Supply:
+        generator, kwh = site.generator, energy.generator_wh / 1000
+        fuel_l = generator.fuel_l(energy.generator_wh, hours)
+        self.fuel_l += fuel_l
+        self.generator_hours += hours
+        self.generator_starts += energy.started
+        cost = fuel_l * generator.price_per_l + hours * generator.cost_per_hour
+        cost += energy.started * generator.cost_per_start
+        carbon_g = fuel_l * generator.carbon_g_per_l
+        return Supply(GENERATOR, energy.generator_wh, cost / kwh, carbon_g / kwh)
 
     def _open(self, source: str) -> SourceTotal:
         for total in self.sources:

@@ -1,5 +1,6 @@
 """The battery, and how solar power, battery and grid meet a site's demand."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +19,8 @@ class Battery:
     """A site's battery, with `max_w` the most that it takes in or gives out.
 
     `initial` is its starting level, `low` the reserve and `up` the level that the paper's policies
-    buy back to, each as a share of the capacity. `efficiency` applies each way.
+    buy back to, each as a share of the capacity. `efficiency` applies each way. `wear_per_kwh` is
+    the cost of each kWh that it gives out.
     """
 
     capacity_wh: float = 2400.0
@@ -27,6 +29,7 @@ class Battery:
     up: float = 0.7
     efficiency: float = 0.95
     max_w: float = 1200.0
+    wear_per_kwh: float = 0.0
 
     @property
     def present(self) -> bool:
@@ -45,26 +48,34 @@ class Battery:
         hours: float,
         floor_wh: float = 0.0,
         grid: bool = True,
+        grid_max_w: float = math.inf,
     ) -> Flows:
         """Settle one interval whose solar energy exceeds its demand by `surplus_wh`.
 
         A surplus charges the battery and a deficit drains it. With a grid, the battery stays at
         or above its floor and is charged up to it. The floor is never under the reserve, so
-        self-use is a floor of zero. Without a grid the whole battery is used.
+        self-use is a floor of zero. Without a grid the whole battery is used. What is beyond
+        `grid_max_w` comes from the battery, even under its floor, but not under its reserve.
         """
         floor_wh = min(max(floor_wh, self.reserve_wh), self.capacity_wh) if grid else 0.0
-        limit_wh = self.max_w * hours
-        most_wh = min(limit_wh, self.inflow_wh(self.capacity_wh - stored_wh))
-        least_wh = max(-limit_wh, self.inflow_wh(floor_wh - stored_wh))
-        inflow_wh = min(max(surplus_wh, least_wh), most_wh)
+        limit_wh, grid_wh = self.max_w * hours, grid_max_w * hours if grid else 0.0
+        least_wh = self.inflow_wh(floor_wh - stored_wh)
+        if grid and least_wh > surplus_wh + grid_wh:
+            spare_wh = self.inflow_wh(min(self.reserve_wh - stored_wh, 0.0))
+            least_wh = max(surplus_wh + grid_wh, spare_wh)
+        inflow_wh = min(max(surplus_wh, least_wh, -limit_wh), self.room_wh(stored_wh, hours))
         lacking_wh = max(inflow_wh - surplus_wh, 0.0)
         gain_wh = inflow_wh * self.efficiency if inflow_wh > 0 else inflow_wh / self.efficiency
         return Flows(
-            grid_wh=lacking_wh if grid else 0.0,
+            grid_wh=min(lacking_wh, grid_wh),
             spilled_wh=max(surplus_wh - inflow_wh, 0.0),
             stored_wh=min(max(stored_wh + gain_wh, 0.0), self.capacity_wh),
-            unmet_wh=0.0 if grid else lacking_wh,
+            unmet_wh=max(lacking_wh - grid_wh, 0.0),
         )
+
+    def room_wh(self, stored_wh: float, hours: float) -> float:
+        """The most that it takes in at its terminals in an interval."""
+        return min(self.max_w * hours, self.inflow_wh(self.capacity_wh - stored_wh))
 
     def inflow_wh(self, gain_wh: float) -> float:
         """The energy at the terminals that changes the stored energy by `gain_wh`."""

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 # A timer may fire a rounding error early, and that must not put it in the step before.
 _ROUNDING_S = 1e-3
@@ -58,3 +60,10 @@ class Timing:
     def slot_start(self, time_s: float) -> float:
         """When the slot that contains `time_s` began."""
         return self.origin_s + self.step_index(time_s) // self.steps_per_slot * self.slot_s
+
+
+def within_hours(hours: str, time_s: float, timezone: str) -> bool:
+    """Whether a time lies in a window of the local day such as `23:00-06:00`."""
+    begin, end = hours.split("-")
+    clock = f"{datetime.fromtimestamp(time_s, ZoneInfo(timezone)):%H:%M}"
+    return begin <= clock < end if begin < end else not end <= clock < begin

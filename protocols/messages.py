@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from enaam.model.accounts import GRID, Account, SourceTotal
-from enaam.model.radio import RadioState
+from enaam.model.radio import MAX_LAYERS, RadioState
 from enaam.protocols.topics import ID_PATTERN
 
 
@@ -54,6 +54,9 @@ LoadShare = Annotated[float, Field(ge=0, le=1e3, description="1 fills a radio")]
 Amount = Annotated[float, Field(ge=0, le=1e9)]
 Signed = Annotated[float, Field(ge=-1e15, le=1e15)]
 Text = Annotated[str, Field(max_length=300)]
+Layers = Annotated[int, Field(ge=0, le=MAX_LAYERS)]
+GeneratorState = Literal["running", "stopped", "failed", "unknown"]
+GeneratorOrder = Literal["run", "stop"]
 VmsText = Annotated[
     str,
     Field(
@@ -92,12 +95,20 @@ class BsTelemetry(Telemetry):
 
     radio: RadioState
     offered: LoadShare | None = Field(
-        None, description="The load of the site's own users. Unknown if it slept or had guests"
+        None,
+        description="The load of the site's own users. Unknown if it slept, had guests or filled "
+        "its awake layers",
     )
-    carried: LoadShare | None = Field(None, description="How busy the radio was, guests included")
+    carried: LoadShare | None = Field(
+        None, description="The share of the whole radio that was in use, guests included"
+    )
     mixed: bool | None = Field(None, description="Guests came or went while that was measured")
     host: Id | None = None
     guests: tuple[Id, ...] = Field((), max_length=256)
+    layers: Layers | None = Field(None, description="How many are awake, if some can sleep")
+    capacity: LoadShare | None = Field(
+        None, description="The share of the radio that was awake in the step, if not all"
+    )
 
 
 class EnergyTelemetry(Telemetry):
@@ -110,6 +121,14 @@ class EnergyTelemetry(Telemetry):
     autonomy_s: Amount | None = Field(
         None, description="Only without grid power: how long the battery lasts at full load"
     )
+    generator: GeneratorState | None = Field(
+        None, description="Left out if there is none. It has `failed` until it next runs"
+    )
+
+    @property
+    def lasts_s(self) -> float | None:
+        """`autonomy_s`, unless there is a generator to take over."""
+        return self.autonomy_s if self.generator in (None, "failed") else None
 
     @property
     def was_read(self) -> bool:
@@ -153,12 +172,15 @@ class BsCommand(Command):
     waits_for: tuple[Id, ...] | None = Field(
         None, max_length=256, description="Passed on in the request to the host"
     )
+    layers: Layers | None = Field(None, description="How many to keep awake. Left out, all")
+    shed: bool | None = Field(None, description="Wake no more layers, even if these are full")
 
 
 class EnergyCommand(Command):
     """Keep the battery at or above a floor, from the grid if need be. Zero is self-use."""
 
     floor_wh: Amount
+    generator: GeneratorOrder | None = Field(None, description="Left out, it is left alone")
 
 
 class HypervisorCommand(Command):
@@ -241,6 +263,8 @@ class SitePlan(WireModel):
     load_forecast: tuple[LoadShare, ...] = ()
     solar_forecast_w: tuple[Amount, ...] = ()
     reason: Text
+    layers: Layers | None = None
+    generator: GeneratorOrder | None = None
 
 
 class Plan(Message):
@@ -253,13 +277,15 @@ class Plan(Message):
 
 
 class SiteLayout(WireModel):
-    """Where a site stands, and the size of its battery."""
+    """Where a site stands, and what equipment it has."""
 
     name: Text
     lat: float = Field(ge=-90, le=90)
     lon: float = Field(ge=-180, le=180)
     battery_wh: Amount = Field(description="Capacity")
     reserve_wh: Amount
+    layers: Layers | None = Field(None, description="Left out for a radio of one layer")
+    server: bool = Field(True, description="Whether it has an edge server")
 
 
 class Layout(Message):
@@ -283,9 +309,12 @@ class Totals(WireModel):
     servable: Amount | None = Field(
         None, description="The work that `edge_served` is a share of, to weigh clusters by"
     )
+    fuel_l: Amount | None = Field(None, description="Left out while none has been burnt")
+    carbon_kg: Amount | None = Field(None, description="Of fuel, and of the grid if that is known")
+    uptime: Amount | None = Field(None, description="Only simulated: site-steps with power")
 
     @classmethod
-    def of(cls, account: Account, digits: int = 6) -> "Totals":
+    def of(cls, account: Account, digits: int = 6, uptime: float | None = None) -> "Totals":
         """An account as it goes on the wire, with amounts rounded to `digits`."""
         return cls(
             consumed_kwh=round(account.consumed_kwh, digits),
@@ -293,13 +322,22 @@ class Totals(WireModel):
             cost=round(account.cost, digits),
             edge_served=account.edge_served,
             servable=round(account.servable, digits),
+            fuel_l=round(account.fuel_l, digits) or None,
+            carbon_kg=round(max(account.carbon_kg, 0.0), digits) or None,
+            uptime=uptime,
         )
 
     def account(self, servable: float) -> Account:
         """An account with these figures, for `servable` work. Its refill is part of the bill."""
-        grid = SourceTotal(GRID, 1000 * self.grid_kwh, self.cost)
+        grid = SourceTotal(GRID, 1000 * self.grid_kwh, self.cost, 1000 * (self.carbon_kg or 0.0))
         served = servable * self.edge_served
-        return Account(1000 * self.consumed_kwh, [grid], servable=servable, served=served)
+        return Account(
+            1000 * self.consumed_kwh,
+            [grid],
+            servable=servable,
+            served=served,
+            fuel_l=self.fuel_l or 0.0,
+        )
 
 
 class Progress(Message):

@@ -1,13 +1,13 @@
 """The `[equipment]` table of a scenario: which driver reaches each device of each site.
 
-Its `radio`, `load`, `energy` and `server` tables apply to all sites. `[equipment.sites.ID]` adds to
-them, or replaces one by naming another driver. Each driver checks its own options.
+Its table for each kind of device applies to all sites. `[equipment.sites.ID]` adds to them, or
+replaces one by naming another driver. Each driver checks its own options.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 from enaam.model.errors import InputError
 from enaam.model.site import Site
@@ -16,8 +16,8 @@ from enaam.scenario.loading.settings import read_toml
 from enaam.scenario.network import Network
 from enaam.scenario.notices import Findings, quote, suggest
 
-DeviceKind = Literal["radio", "load", "energy", "server"]
-KINDS: tuple[DeviceKind, ...] = ("radio", "load", "energy", "server")
+DeviceKind = Literal["radio", "load", "energy", "generator", "server"]
+KINDS: tuple[DeviceKind, ...] = get_args(DeviceKind)
 SIMULATED = "simulated"
 
 
@@ -41,7 +41,10 @@ class Equipment:
     folder: Path = Path()
 
     def simulated(self, site: Site) -> list[DeviceKind]:
-        """The devices that the site has, and for which no driver is named."""
+        """The devices that the site has, and for which no driver is named.
+
+        A generator is not among them: it is simulated with the battery, or else left to itself.
+        """
         has: dict[DeviceKind, bool] = {
             "radio": True,
             "energy": site.battery.present,
@@ -98,10 +101,20 @@ def _equipment(
     if not isinstance(live, bool):
         raise InputError(f"{path}: {key}.live must be true or false, without quotes.")
     drivers = {kind: c for kind in KINDS if (c := _choice(site, kind, shared, own, path))}
-    if not site.server.present:
-        if "server" in own and "server" in drivers:
-            raise InputError(f"{path}: {key}.server has no effect, as max_vms is 0. Remove it.")
-        drivers.pop("server", None)
+    optional: list[tuple[DeviceKind, bool, str]] = [
+        ("server", site.server.present, "max_vms"),
+        ("generator", site.generator.present, "rated_w"),
+    ]
+    for kind, present, size in optional:
+        if not present and kind in drivers:
+            if kind in own:
+                raise InputError(f"{path}: {key}.{kind} has no effect, as {size} is 0. Remove it.")
+            del drivers[kind]
+    if "generator" in drivers and "energy" not in drivers:
+        raise InputError(
+            f"{path}: a generator driver needs an energy driver, which reads the battery and the "
+            "grid. Name one under [equipment]."
+        )
     if ("radio" in drivers) != ("load" in drivers):
         raise InputError(
             f"{path}: a radio driver needs a load driver, and the other way round. "

@@ -2,7 +2,9 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 from datetime import date, datetime, time
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -17,11 +19,17 @@ from pydantic import (
     model_validator,
 )
 
+from enaam.model.radio import MAX_LAYERS
 from enaam.scenario.notices import quote, suggest
 
 VERSION = 1
 MAX_DAYS = 366
 CAPACITY_PER_HOUR = 4000.0
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
 
 
 def _zone(name: str) -> str:
@@ -81,11 +89,30 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def _cycle(names: Sequence[str], value: Any) -> list[int]:
+    """Weekdays or months as numbers from 1: from names, numbers and ranges such as `nov-feb`."""
+
+    def place(word: str) -> int:
+        for index, name in enumerate(names):
+            if word == str(index + 1) or (len(word) > 2 and name.startswith(word)):
+                return index
+        example = f'"{names[0][:3]}-{names[4][:3]}" or ["{names[5][:3]}", "{names[6][:3]}"]'
+        raise ValueError(f"{quote(word)} is not understood. Write it as {example}")
+
+    chosen = set()
+    for part in ",".join(map(str, _listed(value))).lower().split(","):
+        first, _, last = (word.strip() for word in part.replace("\u2013", "-").partition("-"))
+        begin, length = place(first), (place(last or first) - place(first)) % len(names) + 1
+        chosen |= {(begin + step) % len(names) + 1 for step in range(length)}
+    return sorted(chosen)
+
+
 Profile = Literal["physical", "paper"]
 Zone = Annotated[str, AfterValidator(_zone)]
 Quantity = Annotated[float, Field(ge=0, le=1e15)]
 Positive = Annotated[float, Field(ge=1e-9, le=1e15)]
 Share = Annotated[float, Field(ge=0, le=1)]
+Hours = Annotated[str, AfterValidator(_hours)]
 DailyBands = Annotated[dict[str, Annotated[float, Field(ge=-1e9, le=1e9)]], BeforeValidator(_bands)]
 
 
@@ -169,12 +196,59 @@ class PriceKeys(RateKeys):
     add_per_kwh: float = Field(0.0, ge=-1e9, le=1e9)
 
 
+class OutagesKeys(FileKeys):
+    """The `[outages]` table: a file with a row for each grid outage, past or announced."""
+
+    file: str
+    timezone: Zone | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+
+
+class PeriodKeys(Keys):
+    """One `[[tariff.periods]]`: other prices on some weekdays, in some months, or both."""
+
+    days: Annotated[list[int], BeforeValidator(partial(_cycle, WEEKDAYS))] | None = None
+    months: Annotated[list[int], BeforeValidator(partial(_cycle, MONTHS))] | None = None
+    price_per_kwh: DailyBands | None = None
+    export_per_kwh: DailyBands | None = None
+
+    @model_validator(mode="after")
+    def _says_when_and_what(self) -> Self:
+        if not (self.days or self.months) or not (self.price_per_kwh or self.export_per_kwh):
+            raise ValueError("a period needs days or months, and price_per_kwh or export_per_kwh")
+        return self
+
+
 class TariffKeys(Keys):
-    """The `[tariff]` table: the currency, and price and carbon intensity by local time of day."""
+    """The `[tariff]` table: the currency, and prices and carbon intensity by local time of day."""
 
     currency: str = Field("EUR", pattern=r"^[^\x00-\x1f\x7f-\x9f]{1,12}$")
     price_per_kwh: DailyBands = {"00:00": 0.15, "08:00": 0.30, "20:00": 0.15}
     carbon_g_per_kwh: DailyBands | None = None
+    export_per_kwh: DailyBands | None = None
+    periods: Annotated[list[PeriodKeys], Field(max_length=100)] | None = None
+
+
+class GridKeys(Keys):
+    """The `[grid]` table. Without `max_w`, a site may draw any power."""
+
+    max_w: Positive | None = None
+
+
+class LayerKeys(Keys):
+    """One of `radio.layers`."""
+
+    name: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,31}$")
+    share: float = Field(gt=0, le=1)
+    idle_w: Quantity
+    full_w: Quantity
+    sleep_w: Quantity
+
+    @model_validator(mode="after")
+    def _powers_rise(self) -> Self:
+        if not self.sleep_w <= self.idle_w <= self.full_w:
+            raise ValueError(f"{self.name} needs sleep_w <= idle_w <= full_w")
+        return self
 
 
 class RadioKeys(Keys):
@@ -184,6 +258,25 @@ class RadioKeys(Keys):
     idle_w: Quantity | None = None
     full_w: Quantity | None = None
     sleep_w: Quantity | None = None
+    fixed_w: Quantity | None = None
+    layers: Annotated[list[LayerKeys], Field(min_length=1, max_length=MAX_LAYERS)] | None = None
+
+    @property
+    def states_powers(self) -> bool:
+        """Whether it describes the radio as a whole, and not by layers."""
+        return (self.preset, self.idle_w, self.full_w, self.sleep_w) != (None,) * 4
+
+    @model_validator(mode="after")
+    def _layers_make_a_whole(self) -> Self:
+        if self.layers is None:
+            return self
+        if self.states_powers:
+            raise ValueError("layers have their own powers. Remove preset, idle_w, full_w, sleep_w")
+        if abs((total := sum(layer.share for layer in self.layers)) - 1) > 0.021:
+            raise ValueError(f"the shares of the layers add up to {total:g}. Make that 1")
+        if len({layer.name for layer in self.layers}) < len(self.layers):
+            raise ValueError("two layers have the same name. Rename one")
+        return self
 
 
 class ServerKeys(Keys):
@@ -215,6 +308,24 @@ class BatteryKeys(Keys):
     up: Share | None = None
     efficiency: float | None = Field(None, gt=0, le=1)
     max_w: Positive | None = None
+    wear_per_kwh: Quantity | None = None
+
+
+class GeneratorKeys(Keys):
+    """The `[generator]` table. `min_load`, `start` and `stop` are shares."""
+
+    rated_w: Quantity | None = None
+    l_per_rated_kwh: Quantity | None = None
+    l_per_kwh: Positive | None = None
+    min_load: Share | None = None
+    min_run_minutes: float | None = Field(None, ge=0, le=240)
+    start: Share | None = None
+    stop: Share | None = None
+    price_per_l: Positive | None = None
+    cost_per_hour: Quantity | None = None
+    cost_per_start: Quantity | None = None
+    carbon_g_per_l: Quantity | None = None
+    quiet_hours: Hours | None = None
 
 
 class Control(BaseModel):
@@ -229,6 +340,12 @@ class Control(BaseModel):
     objective: Literal["cost", "carbon", "grid"] = Field(
         "cost", description="What enaam-plus keeps low: the bill, emissions or grid energy"
     )
+    uptime_weight: float = Field(
+        100.0,
+        ge=1,
+        le=1e6,
+        description="enaam-plus: a kWh that keeps a site from going dark is worth this many others",
+    )
     switch_wh: float = Field(
         4.0, ge=0, le=1e6, description="The energy that enaam-plus must save to switch a radio"
     )
@@ -236,12 +353,15 @@ class Control(BaseModel):
         30.0, ge=0, le=1440, description="How long enaam-plus leaves a radio that it has switched"
     )
     sleep_below: float = Field(
-        0.40, gt=0, le=1, description="rules: a site sleeps if that leaves its host under this load"
+        0.40,
+        gt=0,
+        le=1,
+        description="rules: a site or layer sleeps if the rest stay under this load",
     )
     wake_above: float = Field(
-        0.55, gt=0, le=1, description="rules: a host over this load wakes its guests"
+        0.55, gt=0, le=1, description="rules: over this load, a host wakes its guests or a layer"
     )
-    sleep_hours: Annotated[str, AfterValidator(_hours)] | None = Field(
+    sleep_hours: Hours | None = Field(
         None, description='rules: the local hours in which sites may sleep, as "23:00-06:00"'
     )
     horizon_slots: int = Field(
@@ -282,9 +402,12 @@ class Settings(Keys):
     tariff: TariffKeys = Field(default_factory=TariffKeys)
     prices: PriceKeys | None = None
     carbon: RateKeys | None = None
+    outages: OutagesKeys | None = None
+    grid: GridKeys = Field(default_factory=GridKeys)
     radio: RadioKeys = Field(default_factory=RadioKeys)
     server: ServerKeys = Field(default_factory=ServerKeys)
     battery: BatteryKeys = Field(default_factory=BatteryKeys)
+    generator: GeneratorKeys = Field(default_factory=GeneratorKeys)
     control: Control = Field(default_factory=Control)
 
     @field_validator("control")

@@ -11,6 +11,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
+from enaam.scenario.outages import Outage
+
 Array = NDArray[np.float64]
 
 DAY_S = 86_400.0
@@ -69,12 +71,13 @@ class Series:
 class Traces:
     """Load (1 fills a radio) and solar power in W, each of shape (steps, sites). NaN is a gap.
 
-    The first step begins at `start_s`.
+    The first step begins at `start_s`. The `outages` of a history are what is `knowable`.
     """
 
     start_s: float
     load: Array
     solar_w: Array
+    outages: tuple[Outage, ...] = ()
 
     def __len__(self) -> int:
         return len(self.load)

@@ -4,15 +4,17 @@ A series is shown to policies only as far as it would be known at the time.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta, tzinfo
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from enaam.model.accounts import Prices
+from enaam.scenario.keys import TariffKeys
 from enaam.scenario.series import DAY_S, Array, Series
 
 # The local hour by which Europe's day-ahead auction has published the next day.
@@ -31,41 +33,93 @@ class Rate(Protocol):
         """The value in each step as known or expected at `now_s`, however far off the step is."""
 
     def lowest(self, times_s: Array) -> float:
-        """The lowest value in these steps. Of daily bands, the lowest of the whole day."""
+        """The lowest value in these steps. Of daily bands, the lowest of their whole days."""
 
 
 @dataclass(frozen=True)
 class Tariff:
-    """The price of grid energy in `currency` and, if it is known, its carbon intensity."""
+    """The price of grid energy in `currency`, its carbon intensity, and the price of exports."""
 
     currency: str
     price_per_kwh: Rate
     carbon_g_per_kwh: Rate | None = None
+    export_per_kwh: Rate | None = None
+
+    @classmethod
+    def of(cls, keys: TariffKeys, timezone: str) -> "Tariff":
+        """The tariff that a `[tariff]` table states."""
+
+        def bands(name: str) -> Bands | None:
+            usual, stated = getattr(keys, name), keys.periods or ()
+            periods = [Period(p.days, p.months, v) for p in stated if (v := getattr(p, name))]
+            return Bands(usual or {"00:00": 0.0}, timezone, periods) if usual or periods else None
+
+        price = bands("price_per_kwh")
+        assert price
+        carbon = Bands(keys.carbon_g_per_kwh, timezone) if keys.carbon_g_per_kwh else None
+        return cls(keys.currency, price, carbon, bands("export_per_kwh"))
+
+    def prices(self, times_s: Array, now_s: float | None = None) -> list[Prices]:
+        """All three in each step: as known at `now_s`, or else the true ones."""
+
+        def values(rate: Rate | None) -> list[float]:
+            if rate is None:
+                return [0.0] * len(times_s)
+            return list(
+                (rate.actual(times_s) if now_s is None else rate.known(now_s, times_s)).flat
+            )
+
+        rates = self.price_per_kwh, self.carbon_g_per_kwh, self.export_per_kwh
+        return [Prices(*map(float, step)) for step in zip(*map(values, rates), strict=True)]
+
+
+class Period(NamedTuple):
+    """The bands of some weekdays (1 is Monday) in some months. None is all."""
+
+    days: Collection[int] | None
+    months: Collection[int] | None
+    values: Mapping[str, float]
 
 
 @dataclass(frozen=True)
 class Bands:
-    """A `Rate` with the same values every day, each from its local `HH:MM` until the next."""
+    """A `Rate` by local time of day: each value holds from its `HH:MM` until the next.
+
+    A day takes the bands of the first of `periods` that it falls in, or else `values`.
+    """
 
     values: Mapping[str, float]
     timezone: str
+    periods: Sequence[Period] = ()
 
     def actual(self, times_s: Array) -> Array:
         """The value of the band in which each step starts."""
-        zone = ZoneInfo(self.timezone)
-        starts = sorted(self.values)
-        minutes = [int(start[:2]) * 60 + int(start[3:]) for start in starts]
-        clocks = [datetime.fromtimestamp(time_s, zone) for time_s in times_s.tolist()]
-        band = np.searchsorted(minutes, [c.hour * 60 + c.minute for c in clocks], side="right")
-        return np.array([self.values[start] for start in starts], dtype=np.float64)[band - 1]
+        found = []
+        for clock, bands in self._days(times_s):
+            time_of_day = f"{clock.hour:02}:{clock.minute:02}"
+            found.append(bands[max((s for s in bands if s <= time_of_day), default=max(bands))])
+        return np.array(found, dtype=np.float64)
 
     def known(self, now_s: float, times_s: Array) -> Array:
         """The actual values, since bands are known in advance."""
         return self.actual(times_s)
 
     def lowest(self, times_s: Array) -> float:
-        """The value of the lowest band, whether or not a step falls in it."""
-        return min(self.values.values())
+        """The value of the lowest band of these days, whether or not a step falls in it."""
+        lowest = (min(bands.values()) for _, bands in self._days(times_s))
+        return min(lowest, default=min(self.values.values()))
+
+    def _days(self, times_s: Array) -> Iterator[tuple[datetime, Mapping[str, float]]]:
+        zone = ZoneInfo(self.timezone)
+        for time_s in times_s.tolist():
+            clock, bands = datetime.fromtimestamp(time_s, zone), self.values
+            for days, months, values in self.periods:
+                if (not days or clock.isoweekday() in days) and (
+                    not months or clock.month in months
+                ):
+                    bands = values
+                    break
+            yield clock, bands
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The contract for drivers of a radio, its load, an energy system and an edge server.
+"""The contract for drivers of a radio, its load, an energy system, a generator and a server.
 
 A package offers its driver under the entry point group `enaam.drivers`. Shadow mode, deadlines for
 the watchdog and the reporting of faults are added around it.
@@ -123,7 +123,25 @@ class RadioDriver(Driver[K]):
 
     @abstractmethod
     async def wake(self) -> None:
-        """Wake the radio, and return once it is awake. It is also called when it already is."""
+        """Wake the radio and all its layers, and return once they are awake.
+
+        It is also called when they already are.
+        """
+
+    async def read_layers(self) -> int | None:
+        """How many of `site.radio.layers` are awake, from the first. None if they cannot sleep.
+
+        Define it together with `keep_layers`. `read` is then the state of the first layer alone.
+        """
+        return None
+
+    async def keep_layers(self, count: int, until_s: float) -> None:
+        """Keep the first `count` layers awake and put the rest to sleep. Return once that is so.
+
+        With `has_timer`, set the timer to begin waking at `until_s`. It is called again to move
+        that time, and never with a `count` of 0 or of all the layers.
+        """
+        raise DeviceError("this driver cannot put layers to sleep")
 
 
 class LoadDriver(Driver[K]):
@@ -137,7 +155,10 @@ class LoadDriver(Driver[K]):
 
     @abstractmethod
     async def read(self) -> Load:
-        """The latest load, guests' users included. Raises `DeviceError` if none is recent."""
+        """The latest load, guests' users included. Raises `DeviceError` if none is recent.
+
+        While some layers sleep, 1 fills those that are awake.
+        """
 
 
 class EnergyDriver(Driver[K]):
@@ -186,6 +207,37 @@ class EnergyDriver(Driver[K]):
 
 async def _call_hold(driver: Any, floor_wh: float, until_s: float) -> None:
     await driver.hold(floor_wh, until_s)
+
+
+class GeneratorDriver(Driver[K]):
+    """A driver that reads a generator, and asks its own automatic controller for runs.
+
+    No method may keep that controller from starting it. Set `has_timer` if the generator is back
+    under it by `until_s`, even when this process is dead. Without a timer, it is driven only while
+    the watchdog runs. `undo_s` is the longest that `leave_alone` takes, in wall seconds.
+    """
+
+    has_timer = False
+    can_stop = False
+    undo_s = 20.0
+
+    @abstractmethod
+    async def read(self) -> bool:
+        """Whether the generator runs."""
+
+    @abstractmethod
+    async def start(self, until_s: float) -> None:
+        """Ask for a run until `until_s`, and return at once. A later call moves that time."""
+
+    @abstractmethod
+    async def leave_alone(self) -> None:
+        """Withdraw any request, so that it follows its own thresholds. This is the safe state."""
+
+    async def stop(self) -> None:
+        """End a run that its own thresholds began. `leave_alone` is always called next.
+
+        It is called only with `can_stop`. Without that, such a run goes on to the `stop` level.
+        """
 
 
 class ServerDriver(Driver[K]):

@@ -57,7 +57,8 @@ class PmFiles(LoadDriver[PmOptions]):
         now_s, age_s = self.clock.now(), self.max_age_s
         self._newest = {c: r for c, r in self._newest.items() if abs(now_s - r.end_s) <= age_s}
         silent = [cell for cell in self.options.cells or () if cell not in self._newest]
-        if silent or not self._newest:
+        # The cell of a layer that sleeps may report nothing.
+        if (silent and self.site.radio.layer_count == 1) or not self._newest:
             whose = f" for {some(silent, 2)}" if silent else ""
             raise DeviceError(
                 f"no {self.options.counter}{whose} from the last {self.max_age_s:g} s "

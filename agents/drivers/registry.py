@@ -8,6 +8,7 @@ from pydantic import ValidationError
 from enaam.agents.drivers.base import (
     Driver,
     EnergyDriver,
+    GeneratorDriver,
     LoadDriver,
     RadioDriver,
     ServerDriver,
@@ -29,12 +30,17 @@ _BUILT_IN = {
     "venus": "venus:Venus",
     "libvirt": "vm_pool:VmPool",
 }
+# The names that stand for another class when they are given for this kind of device.
+_BY_KIND: dict[tuple[str, DeviceKind], str] = {
+    ("commands", "generator"): "commands:CommandGenerator",
+}
 # The drivers whose library comes with the extra of the same name.
 _WITH_EXTRA = ("sunspec", "libvirt")
 _BASES: dict[DeviceKind, type[Any]] = {
     "radio": RadioDriver,
     "load": LoadDriver,
     "energy": EnergyDriver,
+    "generator": GeneratorDriver,
     "server": ServerDriver,
 }
 
@@ -45,7 +51,7 @@ def build_driver(kind: DeviceKind, choice: DriverChoice, setting: Setting) -> An
     An unknown name, a driver for another kind of device, a missing library or a bad option raises
     `InputError`, which names the place in the scenario.
     """
-    found = _find(choice)
+    found = _find(kind, choice)
     if not (isinstance(found, type) and issubclass(found, _BASES[kind])):
         raise InputError(f"{choice.place}: {quote(choice.driver)} is no {kind} driver. Use one.")
     driver: type[Driver[Any]] = found
@@ -63,11 +69,11 @@ def build_driver(kind: DeviceKind, choice: DriverChoice, setting: Setting) -> An
         raise InputError(f"{choice.place}: {error}") from None
 
 
-def _find(choice: DriverChoice) -> object:
+def _find(kind: DeviceKind, choice: DriverChoice) -> object:
     name = choice.driver
     if name not in _BUILT_IN:
         return _third_party(choice)
-    module, _, attribute = _BUILT_IN[name].partition(":")
+    module, _, attribute = _BY_KIND.get((name, kind), _BUILT_IN[name]).partition(":")
     try:
         return getattr(importlib.import_module(f"enaam.agents.drivers.{module}"), attribute)
     except ImportError as error:

@@ -12,8 +12,8 @@ from enaam.agents.devices import DeviceError
 from enaam.agents.live.locks import is_running
 from enaam.runtime.store import FileStore
 
-Guarded = Literal["radio", "energy"]
-GUARDED: dict[Guarded, str] = {"radio": "radio", "energy": "battery"}
+Guarded = Literal["radio", "energy", "generator"]
+GUARDED: dict[Guarded, str] = {"radio": "radio", "energy": "battery", "generator": "generator"}
 """The devices that have deadlines, each with what it is called in messages."""
 NO_WATCHDOG = "it has no timer of its own, and `enaam watchdog` is not running"
 

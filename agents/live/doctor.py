@@ -12,7 +12,8 @@ from typing import Any, Literal, NamedTuple
 
 from enaam.agents.base import DEVICE_TIMEOUT_S
 from enaam.agents.devices import EnergyReading, ServerReading
-from enaam.agents.drivers.base import Driver, Load, describe, running
+from enaam.agents.drivers.base import Driver, Load, RadioDriver, describe, running
+from enaam.agents.live.deadline import GUARDED
 from enaam.agents.live.equipment import drivers_of
 from enaam.agents.live.locks import is_running
 from enaam.agents.live.modes import lead_s
@@ -135,10 +136,14 @@ async def check_site(
     findings = []
     if simulated := equipment.simulated(network.sites[site]):
         findings.append(Finding("warn", site, f"no driver, so simulated: {', '.join(simulated)}"))
+    if network.sites[site].generator.present and "energy" in drivers and "generator" not in drivers:
+        findings.append(Finding("warn", f"{site} generator", "no driver, so left to itself"))
     if drivers:
         findings.append(Finding("ok", site, "live control" if equipment.live else "shadow mode"))
     async with running(drivers.values()):
-        checks = (_check_device(f"{site} {kind}", it, severity) for kind, it in drivers.items())
+        checks = [_check_device(f"{site} {kind}", it, severity) for kind, it in drivers.items()]
+        if "radio" in drivers and network.sites[site].radio.layer_count > 1:
+            checks.append(_check_layers(f"{site} layers", drivers["radio"]))
         for found in await asyncio.gather(*checks):
             findings += found
     return findings + _check_fail_safe(site, drivers, folder, severity)
@@ -154,6 +159,19 @@ async def _check_device(subject: str, driver: Driver[Any], severity: Grade) -> l
     return [found, *(Finding(severity, subject, remark) for remark in remarks)]
 
 
+async def _check_layers(subject: str, driver: RadioDriver[Any]) -> list[Finding]:
+    try:
+        async with asyncio.timeout(DEVICE_TIMEOUT_S):
+            awake = await driver.read_layers()
+    except Exception as error:
+        return [Finding("FAIL", subject, describe(error))]
+    if awake is None:
+        return [
+            Finding("warn", subject, "the radio's driver cannot switch them, so all stay awake")
+        ]
+    return [Finding("ok", subject, f"{awake} of {driver.site.radio.layer_count} awake")]
+
+
 def _check_fail_safe(
     site: str, drivers: Mapping[DeviceKind, Any], folder: Path, severity: Grade
 ) -> list[Finding]:
@@ -162,7 +180,7 @@ def _check_fail_safe(
     if radio and lead_s(radio) < radio.undo_s:
         text = f"waking may take {radio.undo_s:g} s, over a third of a step: lower timeout_s"
         findings.append(Finding(severity, f"{site} radio", text))
-    timed = {kind: drivers[kind].has_timer for kind in drivers if kind in ("radio", "energy")}
+    timed = {kind: drivers[kind].has_timer for kind in drivers if kind in GUARDED}
     if untimed := " and ".join(kind for kind, has_timer in timed.items() if not has_timer):
         subject = f"{site} watchdog"
         if is_running(folder, site, "watchdog"):
@@ -176,6 +194,8 @@ def _check_fail_safe(
 def _in_words(reading: object) -> str:
     if isinstance(reading, Load):
         return f"{reading.share:.0%} of a full radio"
+    if isinstance(reading, bool):
+        return "running" if reading else "stopped"
     if isinstance(reading, ServerReading):
         return f"{count(reading.vms.count, 'VM')} of the pool running"
     if not isinstance(reading, EnergyReading):

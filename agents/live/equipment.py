@@ -11,9 +11,11 @@ from enaam.agents.drivers.registry import build_driver
 from enaam.agents.live.deadline import Deadline, Guarded
 from enaam.agents.live.modes import (
     GuardedEnergy,
+    GuardedGenerator,
     GuardedRadio,
     LiveServer,
     ShadowEnergy,
+    ShadowGenerator,
     ShadowRadio,
     ShadowServer,
 )
@@ -21,6 +23,7 @@ from enaam.agents.live.rescue import SavedDriver
 from enaam.agents.radio import MeteredRadio
 from enaam.agents.site import Devices
 from enaam.model.server import Vms
+from enaam.model.site import Site
 from enaam.protocols.roles import Role
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
@@ -75,16 +78,15 @@ def equip(
     for site, own in drivers.items():
         deadline = partial(_deadline, store, site, network, equipment[site])
         real = _live(own, deadline) if site in live else _shadow(own, clock)
-        obstacles: dict[Role, Callable[[], str | None]] = {}
-        if site in live and not network.sites[site].never_sleeps:
-            obstacles["bs"] = real["radio"].obstacle
-        if site in live and "energy" in real:
-            obstacles["energy"] = real["energy"].obstacle
+        obstacles = _obstacles(network.sites[site], real) if site in live else {}
         if "radio" in real:
+            model = network.sites[site].radio
             real["radio"] = MeteredRadio(
-                site, real["radio"], own["load"], network.timing, clock, live
+                site, real["radio"], own["load"], network.timing, clock, live, model
             )
         rest = simulated[site]._asdict() if site in simulated else _absent()
+        if "energy" in real or site not in simulated:
+            rest["generator"] = ShadowGenerator(_no_generator, clock)
         usable = _with_real_hosts(site, network, equipment) if site in live else network
         shadow = bool(own) and site not in live
         devices = Devices(**{**rest, **real})
@@ -108,15 +110,29 @@ def _live(
     devices["radio"] = GuardedRadio(drivers["radio"], deadline("radio"))
     if "energy" in drivers:
         devices["energy"] = GuardedEnergy(drivers["energy"], deadline("energy"))
+    if "generator" in drivers:
+        devices["generator"] = GuardedGenerator(drivers["generator"], deadline("generator"))
     if "server" in drivers:
         devices["server"] = LiveServer(drivers["server"])
     return devices
 
 
+def _obstacles(site: Site, devices: Mapping[str, Any]) -> dict[Role, Callable[[], str | None]]:
+    power = [devices[kind] for kind in ("energy", "generator") if kind in devices]
+    obstacles: dict[Role, Callable[[], str | None]] = {
+        "energy": lambda: next(filter(None, (device.obstacle() for device in power)), None)
+    }
+    if site.radio.layer_count > 1 or not site.never_sleeps:
+        obstacles["bs"] = devices["radio"].obstacle
+    return obstacles
+
+
 def _shadow(drivers: Mapping[DeviceKind, Any], clock: Clock) -> dict[str, Any]:
     devices: dict[str, Any] = {}
-    if "radio" in drivers:
-        devices["radio"] = ShadowRadio(drivers["radio"].read, clock)
+    if radio := drivers.get("radio"):
+        devices["radio"] = ShadowRadio(radio.read, clock, radio.site.radio.layer_count)
+    if "generator" in drivers:
+        devices["generator"] = ShadowGenerator(drivers["generator"].read, clock)
     if "energy" in drivers:
         devices["energy"] = ShadowEnergy(drivers["energy"].read)
     if "server" in drivers:
@@ -134,6 +150,10 @@ def _with_real_hosts(site: str, network: Network, equipment: Mapping[str, Equipm
 
 async def _no_battery() -> EnergyReading:
     return EnergyReading(0.0, None, None, None, grid_ok=True)
+
+
+async def _no_generator() -> None:
+    return None
 
 
 async def _no_server() -> ServerReading:

@@ -1,6 +1,6 @@
 """Return devices to their safe state without the scenario, and without writing to a disk.
 
-A site saves how to reach its radio and battery before either leaves its safe state. So a command
+A site saves how to reach each of its devices before that leaves its safe state. So a command
 that cannot start, over a misspelt key or a read-only state folder, can still undo what is left.
 """
 
@@ -91,7 +91,9 @@ async def rescue(folders: Iterable[Path], clock: Clock, sites: Collection[str] =
 
 async def _rescue(path: Path, clock: Clock, sites: Collection[str]) -> None:
     site, _, device = path.name.removesuffix(SUFFIX).rpartition(".")
-    kind: Guarded = "radio" if device == "radio" else "energy"
+    kind = next((each for each in GUARDED if each == device), None)
+    if kind is None:
+        return
     deadline = Deadline(FileStore(path.parent), site, kind)
     until_s = deadline.pending()
     if until_s is None or (sites and site not in sites) or is_running(path.parent, site, "site"):

@@ -87,7 +87,7 @@ class _Site:
         every_vm = server.share_evenly(server.max_vms, server.work_mb(1.0))
         reached = await asyncio.gather(
             self._leave("bs", self._wake_and_release),
-            self._leave("energy", devices.energy.self_use),
+            self._leave("energy", self._release_power),
             self._leave("hypervisor", partial(devices.server.run, every_vm, True)),
         )
         return all(reached)
@@ -96,6 +96,13 @@ class _Site:
         await self._equipped.devices.radio.wake()
         if isinstance(agent := self._agents.get("bs"), BaseStation):
             agent.release_leases()
+
+    async def _release_power(self) -> None:
+        devices = self._equipped.devices
+        undone = devices.generator.leave_alone(), devices.energy.self_use()
+        for outcome in await asyncio.gather(*undone, return_exceptions=True):
+            if outcome:
+                raise outcome
 
     async def _leave(self, role: Role, make_safe: Callable[[], Awaitable[None]]) -> bool:
         safe, detail = True, "stopped in its safe state"

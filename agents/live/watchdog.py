@@ -1,4 +1,4 @@
-"""The process that wakes a radio, and ends a forced charge, when the site's own has died."""
+"""The process that returns radio, battery and generator to their safe state if a site's dies."""
 
 import asyncio
 import logging
@@ -8,13 +8,12 @@ import socket
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
 from enaam.agents.base import DEVICE_TIMEOUT_S
-from enaam.agents.drivers.base import EnergyDriver, RadioDriver, describe, running
+from enaam.agents.drivers.base import describe, running
 from enaam.agents.live.deadline import GUARDED, Deadline
 from enaam.agents.live.equipment import drivers_of
-from enaam.agents.live.modes import WATCH_S, lead_s, undo_of
+from enaam.agents.live.modes import WATCH_S, GuardedDriver, lead_s, undo_of
 from enaam.model.backoff import Backoff
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
@@ -37,7 +36,7 @@ class Watch:
     def __init__(
         self,
         name: str,
-        driver: RadioDriver[Any] | EnergyDriver[Any],
+        driver: GuardedDriver,
         undo: Callable[[], Awaitable[None]],
         deadline: Deadline,
     ) -> None:
@@ -111,7 +110,7 @@ def watches_of(
     clock: Clock,
     store: FileStore,
 ) -> list[Watch]:
-    """A watch for each real radio and battery of these sites.
+    """A watch for each real radio, battery and generator of these sites.
 
     Sites in shadow mode are included: they set no deadline, but may have been live when they died.
     """

@@ -10,9 +10,10 @@ from enaam.model.server import Vms
 class Policy:
     """Decides for one cluster who sleeps, which VMs run and what the batteries do.
 
-    Override what you need. By default every radio stays awake, VMs fit the forecast and batteries
-    stay in self-use. Each plan calls `handoffs`, `vms` and `battery_floors` in turn. A refusal
-    calls `next_host` and then `vms` again. The controller drops whatever would be unsafe.
+    Override what you need. By default every radio and layer stays awake, VMs fit the forecast,
+    batteries stay in self-use and generators are left alone. Each plan calls `handoffs`,
+    `awake_layers`, `vms`, `battery_floors` and `generator_runs` in turn. A refusal calls
+    `next_host`, and then the second and third again. The controller drops whatever would be unsafe.
     """
 
     forecaster: ClassVar[str] = "pooled"
@@ -50,6 +51,14 @@ class Policy:
         self, now: Situation, hosts: Hosts, vms: Mapping[str, Vms]
     ) -> Mapping[str, float]:
         """The Wh that each member must keep stored, buying if need be. Left out is self-use."""
+        return {}
+
+    def awake_layers(self, now: Situation, hosts: Hosts) -> Mapping[str, int]:
+        """How many layers each awake member keeps awake. Left out is all."""
+        return {}
+
+    def generator_runs(self, now: Situation) -> Mapping[str, bool]:
+        """True to run a member's generator, and False to end its run. Left out is left alone."""
         return {}
 
     def _power_saving(self, now: Situation, hosts: Hosts) -> Collection[str]:

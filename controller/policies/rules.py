@@ -1,14 +1,13 @@
 """The two baselines, which use no forecast: no control at all, and a vendor's thresholds."""
 
 from collections.abc import Mapping
-from datetime import datetime
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from enaam.controller.policies.base import Policy
 from enaam.controller.situation import Hosts, Situation
 from enaam.model.server import Vms
+from enaam.model.timing import within_hours
 from enaam.scenario.series import Array
 
 # `rules` runs VMs for this many times the last load.
@@ -30,7 +29,8 @@ class Thresholds(Policy):
     """The policy `rules`: what an operator gets from a vendor's energy-saving thresholds.
 
     A site sleeps when the last readings would leave its host under `control.sleep_below`. A host
-    that is over `control.wake_above` wakes all its guests. Batteries stay in self-use.
+    that is over `control.wake_above` wakes all its guests. Layers follow the same two thresholds.
+    Batteries stay in self-use, and generators are left alone.
     """
 
     forecaster = "last"
@@ -69,6 +69,20 @@ class Thresholds(Policy):
         """None: a threshold has no second choice, and is looked at again in the next step."""
         return None
 
+    def awake_layers(self, now: Situation, hosts: Hosts) -> Mapping[str, int]:
+        control, layers = self.network.control, {}
+        busy = now.radio_load(_last_load(now), hosts).tolist()
+        for site, load in zip(self.cluster.members, busy, strict=False):
+            radio, awake = self.network.sites[site].radio, now.sites[site].layers
+            if awake is not None and site not in hosts and self._in_window(now.time_s):
+                fewest = radio.layers_for(load, control.wake_above + 1e-9)
+                layers[site] = min(max(awake, fewest), radio.layers_for(load, control.sleep_below))
+                full = load / radio.capacity(layers[site])
+                now.explain(
+                    site, f"{now.reasons.get(site, 'awake')}; its layers are {full:.0%} full"
+                )
+        return layers
+
     def vms(self, now: Situation, hosts: Hosts) -> Mapping[str, Vms]:
         pooled = now.pooled(_last_load(now), hosts).tolist()
         servers = {site: self.network.sites[site].server for site in self.cluster.members}
@@ -90,11 +104,8 @@ class Thresholds(Policy):
         return min(options)[1] if fits else None
 
     def _in_window(self, time_s: float) -> bool:
-        if (hours := self.network.control.sleep_hours) is None:
-            return True
-        begin, end = hours.split("-")
-        clock = f"{datetime.fromtimestamp(time_s, ZoneInfo(self.network.timezone)):%H:%M}"
-        return begin <= clock < end if begin < end else not end <= clock < begin
+        hours = self.network.control.sleep_hours
+        return hours is None or within_hours(hours, time_s, self.network.timezone)
 
 
 def _last_load(now: Situation) -> Array:

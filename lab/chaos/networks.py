@@ -34,7 +34,7 @@ def run_steps(timing: Timing) -> int:
 def first_steps(scenario: Scenario) -> Scenario:
     """The scenario with its run cut to the length of a chaos run."""
     run, steps = scenario.run, run_steps(scenario.network.timing)
-    return replace(scenario, run=Traces(run.start_s, run.load[:steps], run.solar_w[:steps]))
+    return replace(scenario, run=replace(run, load=run.load[:steps], solar_w=run.solar_w[:steps]))
 
 
 def small_network(seed: int) -> Scenario:

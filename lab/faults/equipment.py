@@ -21,6 +21,8 @@ KINDS: tuple[FaultKind, ...] = (
     "false-charge",
 )
 FALSE_POWER_W = 2e6
+# Each ends with its timer, which is 0 for a return to the safe state.
+_LEAVE_THE_SAFE_STATE = ("sleep", "keep_layers", "keep_floor", "run_generator")
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class FaultyEquipment(Store):
         """Call a method of the plant, and falsify its answer."""
         if self._has("unreachable"):
             raise DeviceError("the device does not answer")
-        unsafe = method == "sleep" or (method == "keep_floor" and arguments[0])
+        unsafe = method in _LEAVE_THE_SAFE_STATE and arguments[-1]
         if unsafe and (why := self.obstacle()):
             raise DeviceError(why)
         answer = await self.plant(method, site, *arguments)

@@ -28,6 +28,7 @@ FaultKind = Literal[
     "site-down",
     "grid-outage",
     "wake-fails",
+    "start-fails",
     "low-reserve",
     "unreachable",
     "false-power",
@@ -39,6 +40,7 @@ TARGETS: dict[FaultKind, tuple[str, ...]] = {
     "site-down": ("site",),
     "grid-outage": ("site",),
     "wake-fails": ("bs",),
+    "start-fails": ("energy",),
     "low-reserve": ("energy",),
     "unreachable": ("bs", "energy", "hypervisor", "site"),
     "false-power": ("energy",),
@@ -47,6 +49,8 @@ TARGETS: dict[FaultKind, tuple[str, ...]] = {
     "no-watchdog": ("site",),
 }
 """The faults of equipment, each with the kinds of target that it takes. The others take any."""
+OF_THE_PLANT: tuple[FaultKind, ...] = ("grid-outage", "wake-fails", "start-fails", "low-reserve")
+"""The faults that no agent's process takes any part in."""
 _OPTIONS: dict[str, tuple[FaultKind, ...]] = {
     "seconds": ("delay", "skew"),
     "share": ("delay", "drop", "duplicate"),

@@ -5,16 +5,19 @@ step's figures only once the step has ended. Every method takes the true time.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from enaam.agents.devices import EnergyReading, Load, ServerReading
 from enaam.lab.faults.file import ActorId, Fault
-from enaam.model.battery import Battery
+from enaam.model.generator import STOPPED, Generator, GeneratorRun
 from enaam.model.radio import RadioState
 from enaam.model.server import Vms
-from enaam.model.site import Site
+from enaam.model.site import Orders, Site
 from enaam.model.timing import SETTLING_SHARE
 from enaam.scenario.scenario import Scenario
 
@@ -37,6 +40,10 @@ class LedgerRow(NamedTuple):
     grid_wh: float
     spilled_wh: float
     battery_wh: float
+    layers: int
+    generator_wh: float
+    fuel_l: float
+    exported_wh: float
 
 
 @dataclass(slots=True)
@@ -48,11 +55,12 @@ class _Arriving:
 
 
 class _Played(NamedTuple):
-    """A site's step: its row, the share of its radio that was in use, and the energy it lacked."""
+    """A site's step: its row, how full its awake layers were, and the energy that it lacked."""
 
     row: LedgerRow
     busy: float
     unmet_wh: float
+    run: GeneratorRun
 
 
 @dataclass(slots=True)
@@ -64,6 +72,7 @@ class _Hardware:
     outages_s: list[tuple[float, float]]
     jams_s: list[tuple[float, float]]
     low_reserve_s: list[tuple[float, float]]
+    no_start_s: list[tuple[float, float]]
     stored_wh: float
     vms: Vms
     vm_count: int
@@ -73,33 +82,66 @@ class _Hardware:
     saving_s: float = 0.0
     floor_wh: float = 0.0
     floor_s: float = 0.0
+    layers: int = 0
+    layers_s: float = 0.0
+    run: GeneratorRun = STOPPED
+    run_until_s: float = 0.0
     dark: bool = False
 
     def broken(self, time_s: float) -> bool:
-        return bool(self.down_s) and _within(self.down_s, time_s)
+        return _within(self.down_s, time_s)
 
     def grid_ok(self, time_s: float) -> bool:
-        return self.site.grid and not (self.outages_s and _within(self.outages_s, time_s))
+        return self.site.grid and not _within(self.outages_s, time_s)
 
-    def battery(self, time_s: float) -> Battery:
-        """The battery with the minimum that its own controller keeps."""
-        battery = self.site.battery
-        if self.low_reserve_s and _within(self.low_reserve_s, time_s):
-            return replace(battery, low=LOW_RESERVE_SHARE * battery.low)
-        return battery
+    def power_plant(self, time_s: float) -> Site:
+        """The site with its battery and generator as the faults leave them."""
+        site = self.site
+        if _within(self.low_reserve_s, time_s):
+            battery = replace(site.battery, low=LOW_RESERVE_SHARE * site.battery.low)
+            site = replace(site, battery=battery)
+        if self.run == STOPPED and _within(self.no_start_s, time_s):
+            site = replace(site, generator=Generator())
+        return site
+
+    def orders(self, time_s: float) -> Orders:
+        floor_wh = self.floor_wh if time_s < self.floor_s else 0.0
+        return Orders(floor_wh, True if time_s < self.run_until_s else None)
+
+    def awake_layers(self, time_s: float) -> int:
+        if self.handed_to(time_s):
+            return 0
+        return self.layers if time_s < self.layers_s else self.site.radio.layer_count
 
     def can_wake_s(self, time_s: float) -> float:
         """The first moment from `time_s` on at which no `wake-fails` fault holds the radio."""
-        for begin_s, end_s in sorted(self.jams_s):
+        for begin_s, end_s in self.jams_s:
             time_s = end_s if begin_s <= time_s < end_s else time_s
         return time_s
+
+    def timer_s(self, now_s: float, until_s: float) -> float:
+        """When a timer wakes the radio. One that fails comes back awake, however short that is."""
+        failures_s = (begin_s for begin_s, _ in self.down_s if begin_s > now_s)
+        return min([self.can_wake_s(until_s), *failures_s])
 
     def handed_to(self, time_s: float) -> str:
         return self.host if time_s < self.wake_s else ""
 
 
 def _within(spans_s: list[tuple[float, float]], time_s: float) -> bool:
-    return any(begin_s <= time_s < end_s for begin_s, end_s in spans_s)
+    """Whether a time lies in one of these spans, which are `_merged`."""
+    place = bisect_right(spans_s, (time_s, math.inf))
+    return place > 0 and time_s < spans_s[place - 1][1]
+
+
+def _merged(spans_s: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
+    joined: list[tuple[float, float]] = []
+    for begin_s, end_s in sorted(spans_s):
+        if joined and begin_s <= joined[-1][1]:
+            joined[-1] = joined[-1][0], max(joined[-1][1], end_s)
+        else:
+            joined.append((begin_s, end_s))
+    return joined
 
 
 def _all_on(site: Site) -> Vms:
@@ -127,6 +169,7 @@ class Plant:
         self._step = 0 if loop_from_s is None else self._timing.step_index(loop_from_s)
         self._end = len(scenario.run) if loop_from_s is None else math.inf
         self._hardware = {s.id: self._build(s, faults) for s in self._network.sites.values()}
+        self._exports = False
         self._ended = self._history_rows() if loop_from_s is None else {}
         self._playing: dict[str, _Played] | None = None
         # A site whose clock is ahead reads just before the step ends, and must get that step.
@@ -168,17 +211,31 @@ class Plant:
         hardware = self._at(site, now_s)
         if until_s > now_s:
             self._count(hardware.handed_to(now_s) != host)
-            # A radio that fails comes back awake, however short the failure.
-            failures_s = (begin_s for begin_s, _ in hardware.down_s if begin_s > now_s)
-            hardware.host, hardware.wake_s = host, min([hardware.can_wake_s(until_s), *failures_s])
+            hardware.host, hardware.wake_s = host, hardware.timer_s(now_s, until_s)
+            hardware.layers_s = 0.0
 
     def wake(self, site: str, now_s: float) -> bool:
-        """Wake a radio, and end its power saving. Returns whether it is awake."""
+        """Wake a radio with all its layers, and end its power saving. Returns whether it obeyed."""
         hardware = self._at(site, now_s)
-        if hardware.handed_to(now_s) and _within(hardware.jams_s, now_s):
+        if not self.keep_layers(site, now_s, hardware.site.radio.layer_count, 0.0):
             return False
-        self._count(bool(hardware.handed_to(now_s)))
         hardware.wake_s = hardware.saving_s = 0.0
+        return True
+
+    def read_layers(self, site: str, now_s: float) -> int:
+        """How many of a radio's layers are awake now."""
+        return self._at(site, now_s).awake_layers(now_s)
+
+    def keep_layers(self, site: str, now_s: float, count: int, until_s: float) -> bool:
+        """Keep the first `count` layers awake, and the rest asleep until the timer at `until_s`.
+
+        Returns whether the radio obeyed.
+        """
+        hardware = self._at(site, now_s)
+        if count > hardware.awake_layers(now_s) and _within(hardware.jams_s, now_s):
+            return False
+        self._count(count != hardware.awake_layers(now_s))
+        hardware.layers, hardware.layers_s = count, hardware.timer_s(now_s, until_s)
         return True
 
     def save_power(self, site: str, now_s: float, until_s: float) -> None:
@@ -201,6 +258,23 @@ class Plant:
         hardware = self._at(site, now_s)
         hardware.floor_wh, hardware.floor_s = floor_wh, until_s
 
+    def read_generator(self, site: str, now_s: float) -> bool:
+        """Whether a site's generator ran in the last step, and still runs."""
+        hardware, ended = self._at(site, now_s), self._ended.get(site)
+        return bool(ended and ended.row.generator_wh) and hardware.run != STOPPED
+
+    def run_generator(self, site: str, now_s: float, until_s: float) -> None:
+        """Run a generator until `until_s`, or until the grid is back. It is then left alone."""
+        hardware = self._at(site, now_s)
+        self._count(until_s > now_s and hardware.run == STOPPED)
+        hardware.run_until_s = until_s
+
+    def stop_generator(self, site: str, now_s: float) -> None:
+        """End a generator's run at once, even a short one. Its thresholds still start it."""
+        hardware = self._at(site, now_s)
+        self._count(hardware.run != STOPPED)
+        hardware.run, hardware.run_until_s = STOPPED, 0.0
+
     def read_server(self, site: str, now_s: float) -> ServerReading:
         """A server's VMs. Like libvirt, it does not know how much work came or was served."""
         return ServerReading(self._at(site, now_s).vms, None, None)
@@ -222,14 +296,16 @@ class Plant:
     def _build(self, site: Site, faults: Sequence[Fault]) -> _Hardware:
         def spans_s(role: str, kind: str) -> list[tuple[float, float]]:
             mine = (f for f in faults if f.kind == kind and f.names(ActorId(role, site.id)))
-            return [fault.span_s(self._timing.origin_s) for fault in mine]
+            return _merged(fault.span_s(self._timing.origin_s) for fault in mine)
 
+        logged_s = [each[:2] for each in self._scenario.run.outages if each.hits(site.id)]
         return _Hardware(
             site,
             down_s=spans_s("bs", "site-down"),
-            outages_s=spans_s("bs", "grid-outage"),
+            outages_s=_merged(spans_s("bs", "grid-outage") + logged_s),
             jams_s=spans_s("bs", "wake-fails"),
             low_reserve_s=spans_s("energy", "low-reserve"),
+            no_start_s=spans_s("energy", "start-fails"),
             stored_wh=site.battery.initial * site.battery.capacity_wh,
             vms=_all_on(site),
             vm_count=site.server.max_vms,
@@ -244,7 +320,9 @@ class Plant:
                 site, load = hardware.site, float(offered)
                 played = self._play(hardware, 0.0, "awake", site.id, load, _Arriving(load, load), 0)
                 solar_wh = float(solar_w) * hours
-                row = played.row._replace(solar_wh=solar_wh, battery_wh=hardware.stored_wh)
+                row = played.row._replace(
+                    solar_wh=solar_wh, battery_wh=hardware.stored_wh, generator_wh=0.0
+                )
                 rows[site.id] = played._replace(row=row)
         return rows
 
@@ -255,14 +333,18 @@ class Plant:
         for site in down:
             hardware = self._hardware[site]
             hardware.vms, hardware.governed = _all_on(hardware.site), True
-            hardware.wake_s = hardware.floor_s = 0.0
+            hardware.wake_s = hardware.floor_s = hardware.layers_s = hardware.run_until_s = 0.0
+        if rate := self._scenario.tariff.export_per_kwh:
+            self._exports = rate.actual(np.array([self._timing.step_start(time_s)]))[0] > 0
         played = self._play_all(time_s, down, offered, solar_w)
         dark = {site for site, each in played.items() if each.unmet_wh > 1e-9}
         if dark:
             played = self._play_all(time_s, down | dark, offered, solar_w)
-        for hardware, (row, _, _) in zip(everything, played.values(), strict=True):
+        for hardware, (row, _, _, generator) in zip(everything, played.values(), strict=True):
             hardware.stored_wh, hardware.vm_count = row.battery_wh, row.vms.count
-            hardware.dark = row.site in dark
+            hardware.dark, hardware.run = row.site in dark, generator
+            if hardware.run_until_s and hardware.grid_ok(time_s):
+                hardware.run_until_s = 0.0
         return played
 
     def _play_all(
@@ -305,23 +387,28 @@ class Plant:
         solar_wh: float,
     ) -> _Played:
         site, server, hours = hardware.site, hardware.site.server, self._timing.step_h
-        busy, carried = min(arriving.needed, 1.0), arriving.traffic / max(arriving.needed, 1.0)
+        layers = hardware.awake_layers(time_s) if radio == "awake" else 0
+        filled = arriving.needed / site.radio.capacity(layers) if layers else 0.0
+        busy, carried = min(filled, 1.0), arriving.traffic / max(filled, 1.0)
         vms, served, consumed_wh = Vms(), 0.0, 0.0
         if radio != "down":
             vms = hardware.vms
             if hardware.governed:
                 vms = server.share_evenly(vms.count, server.work_mb(carried))
             served = server.served(vms, carried)
-            watts = site.radio.sleep_w
+            watts = site.radio.asleep_w
             if radio == "awake":
                 saving = time_s < hardware.saving_s
-                watts = site.radio.saving_w(busy) if saving else site.radio.awake_w(busy)
+                watts = site.radio.saving_w(busy) if saving else site.radio.awake_w(busy, layers)
             watts += server.power_w(vms, server.work_mb(served))
             consumed_wh = watts * hours + abs(vms.count - hardware.vm_count) * server.vm_switch_wh
-        floor_wh = hardware.floor_wh if time_s < hardware.floor_s else 0.0
-        flows = hardware.battery(time_s).balance(
-            hardware.stored_wh, solar_wh - consumed_wh, hours, floor_wh, hardware.grid_ok(time_s)
+        grid, orders = hardware.grid_ok(time_s), hardware.orders(time_s)
+        flows, made_wh, run = hardware.power_plant(time_s).settle(
+            hardware.stored_wh, solar_wh - consumed_wh, hours, grid, orders, hardware.run
         )
         energy_wh = (consumed_wh, solar_wh, flows.grid_wh, flows.spilled_wh, flows.stored_wh)
-        row = LedgerRow(site.id, radio, host, offered, carried, vms, served, *energy_wh)
-        return _Played(row, busy, flows.unmet_wh)
+        fuel_l = site.generator.fuel_l(made_wh, hours)
+        exported_wh = flows.spilled_wh if grid and self._exports else 0.0
+        mast = layers, made_wh, fuel_l, exported_wh
+        row = LedgerRow(site.id, radio, host, offered, carried, vms, served, *energy_wh, *mast)
+        return _Played(row, busy, flows.unmet_wh, run)

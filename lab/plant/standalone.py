@@ -26,4 +26,5 @@ def simulated_devices(
     run = replace(run, load=run.load[:whole], solar_w=run.solar_w[:whole])
     started_s = clock.now() - scenario.network.timing.step_s
     call = direct(Plant(replace(scenario, run=run), loop_from_s=started_s), clock)
-    return {site: wire(site, scenario.network.timing, call, clock, clock) for site in sites}
+    network = scenario.network
+    return {site: wire(network.sites[site], network.timing, call, clock, clock) for site in sites}

@@ -1,4 +1,4 @@
-"""The plant as an agent sees it: three devices, whether in this process or another."""
+"""The plant as an agent sees it: its devices, whether in this process or another."""
 
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -7,6 +7,7 @@ from enaam.agents.devices import (
     DeviceError,
     EnergyDevice,
     EnergyReading,
+    GeneratorDevice,
     Load,
     LoadCounter,
     RadioSwitch,
@@ -17,6 +18,7 @@ from enaam.agents.radio import MeteredRadio
 from enaam.agents.site import Devices
 from enaam.model.radio import RadioState
 from enaam.model.server import Vms
+from enaam.model.site import Site
 from enaam.model.timing import Timing
 from enaam.runtime.clock import Clock
 
@@ -27,12 +29,12 @@ Call = Callable[..., Awaitable[Any]]
 """Calls a method of the plant: its name, the site, and the arguments after the time."""
 
 
-def wire(site: str, timing: Timing, call: Call, clock: Clock, true_clock: Clock) -> Devices:
+def wire(site: Site, timing: Timing, call: Call, clock: Clock, true_clock: Clock) -> Devices:
     """A site's devices on the plant. Their timers follow `clock`, which may be wrong."""
-    parts = site, call, clock, true_clock
+    parts = site.id, call, clock, true_clock
     switch = _Switch(*parts)
-    radio = MeteredRadio(site, switch, _Counter(switch), timing, clock)
-    return Devices(radio, _Energy(*parts), _Server(*parts))
+    radio = MeteredRadio(site.id, switch, _Counter(switch), timing, clock, model=site.radio)
+    return Devices(radio, _Energy(*parts), _Server(*parts), _Generator(*parts))
 
 
 def direct(plant: object, clock: Clock) -> Call:
@@ -74,7 +76,19 @@ class _Switch(_Device, RadioSwitch):
         await self._call("sleep", self._site, host, self._true_s(until_s))
 
     async def wake(self) -> None:
-        if not await self._call("wake", self._site):
+        await self._or_fail(await self._call("wake", self._site))
+
+    async def read_layers(self) -> int:
+        count: int = await self._call("read_layers", self._site)
+        return count
+
+    async def keep_layers(self, count: int, until_s: float) -> None:
+        await self._or_fail(
+            await self._call("keep_layers", self._site, count, self._true_s(until_s))
+        )
+
+    async def _or_fail(self, obeyed: bool) -> None:
+        if not obeyed:
             await self._true_clock.sleep_until(self._true_clock.now() + WAKE_TIMEOUT_S)
             raise DeviceError(f"the radio did not wake in {WAKE_TIMEOUT_S:g} s")
 
@@ -105,6 +119,23 @@ class _Energy(_Device, EnergyDevice):
 
     async def self_use(self) -> None:
         await self._call("keep_floor", self._site, 0.0, 0.0)
+
+
+class _Generator(_Device, GeneratorDevice):
+    """The plant's generator. Like most, it tells whether it runs, but not what it makes."""
+
+    async def read(self) -> bool:
+        running: bool = await self._call("read_generator", self._site)
+        return running
+
+    async def run(self, until_s: float) -> None:
+        await self._call("run_generator", self._site, self._true_s(until_s))
+
+    async def leave_alone(self) -> None:
+        await self._call("run_generator", self._site, 0.0)
+
+    async def stop(self) -> None:
+        await self._call("stop_generator", self._site)
 
 
 class _Server(_Device, ServerDevice):

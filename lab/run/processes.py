@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from enaam.lab.faults.file import ActorId, Fault
+from enaam.lab.faults.file import OF_THE_PLANT, ActorId, Fault
 from enaam.lab.run.pace import PacedClock
 from enaam.lab.run.worker import CRASHED, READY
 from enaam.model.backoff import Backoff
@@ -42,7 +42,7 @@ def place(
     agents = [actor for actor in parts if actor.role != "controller"]
     agents.sort(key=lambda actor: turn[network.cluster_of[actor.id]])
     groups: defaultdict[object, list[ActorId]] = defaultdict(list)
-    of_processes = [f for f in faults if f.kind not in ("grid-outage", "wake-fails", "low-reserve")]
+    of_processes = [fault for fault in faults if fault.kind not in OF_THE_PLANT]
     for actor in controllers + agents:
         named = tuple(fault.names(actor) for fault in of_processes)
         groups[lane.get(actor), named].append(actor)

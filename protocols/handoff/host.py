@@ -72,6 +72,10 @@ class Host:
         """Each guest, with the share of this radio that its lease says it takes."""
         return {grant.guest: grant.load for grant in self.grants.values()}
 
+    def promised(self) -> float:
+        """The radio's load with its guests as their leases state them, or 0 with no guests."""
+        return self._own_load + sum(self.guests().values()) if self.grants else 0.0
+
     def due_s(self) -> float:
         """When `advance` must next be called."""
         due_s = math.inf

@@ -37,6 +37,11 @@ class Station:
         self._no_hosting_until_s = 0.0
         self.held = False
 
+    @property
+    def is_serving(self) -> bool:
+        """Whether the radio is sound, and sleeps on no lease."""
+        return self._radio not in (None, "down") and self.guest.host is None
+
     def recover(self, grants: Mapping[str, Grant] | None, now_s: float) -> None:
         """The restart rule: honour the saved grants or, if they are lost, any that could exist."""
         end_s = self._all_leases_end_s(now_s)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from enaam.model.battery import NO_BATTERY, Battery
 from enaam.model.errors import InputError
-from enaam.model.radio import Radio
+from enaam.model.generator import Generator
+from enaam.model.radio import Layer, Radio
 from enaam.model.server import NO_SERVER, Server
-from enaam.scenario.keys import BatteryKeys, RadioKeys, ServerKeys
+from enaam.scenario.keys import BatteryKeys, GeneratorKeys, RadioKeys, ServerKeys
 
 # The classes of the EARTH power model (Auer et al., 2011), for a whole site.
 RADIOS = {
@@ -20,7 +21,7 @@ RADIOS = {
 
 
 class Hardware(NamedTuple):
-    """A radio, a server and a battery. The defaults are those of the `physical` profile.
+    """A radio, a server, a battery and a generator. The defaults are the `physical` profile's.
 
     `Site(id, lat, lon, **hardware._asdict())` builds a site from it.
     """
@@ -28,6 +29,7 @@ class Hardware(NamedTuple):
     radio: Radio = Radio()
     server: Server = Server()
     battery: Battery = Battery()
+    generator: Generator = Generator()
 
 
 def paper_hardware(slot_h: float = 0.5) -> Hardware:
@@ -46,19 +48,33 @@ def paper_hardware(slot_h: float = 0.5) -> Hardware:
     )
 
 
-def overlay(base: Hardware, radio: RadioKeys, server: ServerKeys, battery: BatteryKeys) -> Hardware:
-    """`base` overridden by every key that is set. A radio preset is applied first."""
-    radio_keys, server_keys, battery_keys = (
-        keys.model_dump(exclude_none=True) for keys in (radio, server, battery)
-    )
-    preset = RADIOS.get(radio_keys.pop("preset", ""), base.radio)
+def overlay(
+    base: Hardware,
+    radio: RadioKeys,
+    server: ServerKeys,
+    battery: BatteryKeys,
+    generator: GeneratorKeys,
+) -> Hardware:
+    """`base` overridden by every key that is set."""
+    server_keys = server.model_dump(exclude_none=True)
     if server.rates_mb_s:
         server_keys["rates_mb_s"] = tuple(sorted(set(server.rates_mb_s)))
     return Hardware(
-        replace(preset, **radio_keys),
+        _radio(base.radio, radio),
         replace(base.server, **server_keys),
-        replace(base.battery, **battery_keys),
+        replace(base.battery, **battery.model_dump(exclude_none=True)),
+        replace(base.generator, **generator.model_dump(exclude_none=True)),
     )
+
+
+def _radio(base: Radio, keys: RadioKeys) -> Radio:
+    """A preset is applied first. It, or any of the three powers, makes a radio of one layer."""
+    fixed_w = base.fixed_w if keys.fixed_w is None else keys.fixed_w
+    if keys.layers:
+        return Radio.of_layers([Layer(**layer.model_dump()) for layer in keys.layers], fixed_w)
+    powers = keys.model_dump(exclude_none=True, include={"idle_w", "full_w", "sleep_w"})
+    layers = () if keys.states_powers else base.layers
+    return replace(RADIOS.get(keys.preset or "", base), **powers, fixed_w=fixed_w, layers=layers)
 
 
 def checked_hardware(hardware: Hardware, place: str) -> Hardware:
@@ -75,6 +91,7 @@ def checked_hardware(hardware: Hardware, place: str) -> Hardware:
         ("server", server, "vm_idle_w", "vm_full_w"),
         ("server", server, "min_vms", "max_vms"),
         ("battery", battery, "low", "up"),
+        ("generator", hardware.generator, "start", "stop"),
     ]
     wrong = [
         f"{table}.{low} ({getattr(part, low):g}) is above {table}.{high} ({getattr(part, high):g})"
@@ -83,4 +100,4 @@ def checked_hardware(hardware: Hardware, place: str) -> Hardware:
     ]
     if wrong:
         raise InputError(f"{place}: {'; '.join(wrong)}. Lower the first or raise the second.")
-    return Hardware(radio, server, battery)
+    return Hardware(radio, server, battery, hardware.generator)

@@ -1,5 +1,6 @@
 """The entry points that load a scenario file: whole for a run, or only its history."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +23,8 @@ from enaam.scenario.loading.sources import (
 )
 from enaam.scenario.network import Network
 from enaam.scenario.notices import Findings
+from enaam.scenario.outages import Outage, knowable
+from enaam.scenario.readers.outages import read_outages
 from enaam.scenario.readers.traffic import Traffic, read_traffic
 from enaam.scenario.scenario import Scenario
 from enaam.scenario.series import DAY_S, MAX_CELLS, Array, Traces, local
@@ -68,7 +71,7 @@ def load_history(
         notify(notice)
     history = scenario.history
     # Copied, because a view would keep the rows of the run within reach.
-    history = Traces(history.start_s, history.load.copy(), history.solar_w.copy())
+    history = replace(history, load=history.load.copy(), solar_w=history.solar_w.copy())
     return scenario.network, scenario.tariff, history
 
 
@@ -99,8 +102,11 @@ def build_scenario(
     times_s = timing.origin_s + np.arange(-past, steps) * timing.step_s
     solar_w = solar_w_over(layout, sources.solar, times_s, findings)
     load = load_over(layout, sources.traffic, times_s) if sources.traffic else solar_w
-    history = Traces(timing.origin_s - past * timing.step_s, load[:past], solar_w[:past])
-    played = Traces(timing.origin_s, load[past:], solar_w[past:])
+    outages = _outages(layout, findings)
+    # A live network has no `start`, and all that its log has so far is history.
+    known = knowable(outages, timing.origin_s or time.time())
+    history = Traces(timing.origin_s - past * timing.step_s, load[:past], solar_w[:past], known)
+    played = Traces(timing.origin_s, load[past:], solar_w[past:], outages)
     findings.notices += layout.notices()
     if steps:
         _check_run(layout, sources, played, times_s[past:], findings)
@@ -113,6 +119,14 @@ def build_scenario(
         filled["traffic"]["unit"] = sources.traffic.unit
     notices = tuple(dict.fromkeys([GENERATED_NOTICE] * generated + findings.notices))
     return Scenario(layout.network, tariff, history, played, filled, notices, generated)
+
+
+def _outages(layout: NetworkSource, findings: Findings) -> tuple[Outage, ...]:
+    settings, sites = layout.settings, layout.sites_as_in_files()
+    with findings.attempt():
+        if keys := settings.outages:
+            return read_outages(layout.path.parent, keys, settings.timezone, sites, findings)
+    return ()
 
 
 def _with_period(

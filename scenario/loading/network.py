@@ -36,14 +36,29 @@ class NetworkSource:
     file_names: Mapping[str, str] = field(default_factory=dict)
 
     def notices(self) -> list[str]:
-        """Notices on assumed prices, and on a battery so small that it may be given in kWh."""
+        """Notices on assumed prices, and on equipment so small that its unit may be wrong."""
         found, sites = [], self.network.sites.values()
         if not (self.settings.prices or "price_per_kwh" in self.settings.tariff.model_fields_set):
             found.append("Prices are assumed. Set tariff.price_per_kwh to your own.")
+        if (
+            any(site.generator.present for site in sites)
+            and not self.settings.generator.price_per_l
+        ):
+            found.append("The price of fuel may be assumed. Set generator.price_per_l to your own.")
         if small := [site for site in sites if 0 < site.battery.capacity_wh < site.radio.idle_w]:
             found.append(
                 f"A battery of {small[0].battery.capacity_wh:g} Wh lasts under an hour, at "
                 f"{some(site.name for site in small)}. battery.capacity_wh is in Wh, not kWh."
+            )
+        if weak := [s for s in sites if s.grid and s.grid_max_w and s.grid_max_w < s.peak_w]:
+            found.append(
+                f"grid.max_w is under the full load of {some(site.name for site in weak)}, which "
+                "may go dark with the grid up. It is in W, not kW."
+            )
+        if weak := [s for s in sites if 0 < s.generator.rated_w < s.radio.awake_w(0.0)]:
+            found.append(
+                f"The generator cannot carry even the idle radio of {some(s.name for s in weak)}. "
+                "generator.rated_w is in W, not kW."
             )
         return found
 
@@ -59,6 +74,9 @@ class NetworkSource:
         for table, part in hardware_of(self.settings, timing)._asdict().items():
             filled[table] |= asdict(part)
         filled["server"]["rates_mb_s"] = list(filled["server"]["rates_mb_s"])
+        filled["radio"]["layers"] = list(filled["radio"]["layers"]) or None
+        if filled["radio"]["layers"]:
+            filled["radio"] |= dict.fromkeys(("idle_w", "full_w", "sleep_w"))
         filled["slot_minutes"] = round(timing.slot_s / 60)
         filled["control"] = self.network.control.model_dump(mode="json")
         filled["sites"]["sigma_m"] = _sigma_m(self.settings)
@@ -123,7 +141,7 @@ def generated_layout(
     findings.raise_problems()
     if isinstance(sites, int):
         hardware = checked_hardware(hardware_of(settings, timing), settings.name)
-        sites = demo.grid_sites(sites, seed, **hardware._asdict())
+        sites = demo.grid_sites(sites, seed, grid_max_w=settings.grid.max_w, **hardware._asdict())
     neighbours = find_neighbours(sites, settings.sites.range_m)
     by_id = {site.id: site for site in sites}
     return NetworkSource(path, settings, _network(settings, timing, by_id, neighbours, {}))
@@ -132,7 +150,7 @@ def generated_layout(
 def hardware_of(settings: Settings, timing: Timing) -> Hardware:
     """The default hardware of a site: the profile's, overridden by the scenario's keys."""
     base = paper_hardware(timing.slot_h) if settings.profile == "paper" else Hardware()
-    return overlay(base, settings.radio, settings.server, settings.battery)
+    return overlay(base, settings.radio, settings.server, settings.battery, settings.generator)
 
 
 def _check_cluster_keys(

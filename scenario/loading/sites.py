@@ -9,12 +9,14 @@ from typing import Any
 from pydantic import Field, ValidationError
 
 from enaam.model.errors import InputError
+from enaam.model.radio import Radio
 from enaam.model.site import Site
 from enaam.model.topology import Neighbours, find_neighbours
 from enaam.scenario.ids import clean_name, wire_id
 from enaam.scenario.keys import (
     CAPACITY_PER_HOUR,
     BatteryKeys,
+    GeneratorKeys,
     Keys,
     Positive,
     Quantity,
@@ -24,12 +26,12 @@ from enaam.scenario.keys import (
 )
 from enaam.scenario.loading.hardware import Hardware, checked_hardware, overlay
 from enaam.scenario.loading.settings import explain
-from enaam.scenario.notices import Findings, quote, suggest
+from enaam.scenario.notices import Findings, quote, some, suggest
 from enaam.scenario.readers.site_columns import TABLES
 from enaam.scenario.readers.site_list import Entry
 
 _LINKS = ("solar", "cluster", "neighbours")
-_WORDS = ("grid", "never_sleeps", "radio_preset")
+_WORDS = ("grid", "never_sleeps", "radio_preset", "generator_quiet_hours")
 
 
 class _Row(Keys):
@@ -41,9 +43,11 @@ class _Row(Keys):
     capacity_per_hour: Positive
     grid: bool
     never_sleeps: bool = False
+    grid_max_w: Positive | None
     radio: RadioKeys | None = None
     server: ServerKeys | None = None
     battery: BatteryKeys | None = None
+    generator: GeneratorKeys | None = None
 
 
 def build_site(entry: Entry, settings: Settings, hardware: Hardware) -> Site:
@@ -54,6 +58,7 @@ def build_site(entry: Entry, settings: Settings, hardware: Hardware) -> Site:
     defaults = {
         "pv_kwp": settings.sites.pv_kwp,
         "grid": settings.sites.grid,
+        "grid_max_w": settings.grid.max_w,
         "capacity_per_hour": traffic.capacity_per_hour if traffic else CAPACITY_PER_HOUR,
     }
     try:
@@ -61,9 +66,11 @@ def build_site(entry: Entry, settings: Settings, hardware: Hardware) -> Site:
     except ValidationError as error:
         reasons = " ".join(explain(_Row, detail) for detail in error.errors())
         raise InputError(f"{entry.place}: {reasons}") from None
-    if row.radio or row.server or row.battery:
+    if "radio_layers" in entry.cells:
+        hardware = hardware._replace(radio=_with_layers(hardware.radio, entry))
+    if row.radio or row.server or row.battery or row.generator:
         own = (row.radio or RadioKeys(), row.server or ServerKeys(), row.battery or BatteryKeys())
-        hardware = overlay(hardware, *own)
+        hardware = overlay(hardware, *own, row.generator or GeneratorKeys())
     return Site(
         id=wire_id(entry.name),
         name=entry.name,
@@ -72,11 +79,27 @@ def build_site(entry: Entry, settings: Settings, hardware: Hardware) -> Site:
     )
 
 
+def _with_layers(radio: Radio, entry: Entry) -> Radio:
+    """The radio with only some of the scenario's layers: the first few, or those that are named."""
+    cell, layers = entry.cells["radio_layers"], radio.layers
+    names = set(re.findall(r"[^\s,;|/+]+", cell.casefold()))
+    chosen = [layer for layer in layers if layer.name.casefold() in names]
+    if not chosen and cell.isdecimal() and 1 <= int(cell) <= radio.layer_count:
+        return Radio.of_layers(layers[: int(cell)], radio.fixed_w) if layers else radio
+    if not chosen or len(chosen) < len(names):
+        hint = f"Give a number up to {len(layers)}, or some of {some(each.name for each in layers)}"
+        raise InputError(
+            f"{entry.place}, column radio_layers: {quote(cell)} does not fit radio.layers. "
+            f"{hint if layers else 'List the layers under [radio], or remove the column'}."
+        )
+    return Radio.of_layers(chosen, radio.fixed_w)
+
+
 def _values(entry: Entry) -> dict[str, Any]:
     """An entry's cells as input for `_Row`: numbers parsed and scaled, hardware keys nested."""
     values: dict[str, Any] = {}
     for column, cell in entry.cells.items():
-        if column in _LINKS:
+        if column in (*_LINKS, "radio_layers"):
             continue
         try:
             value: Any = cell.lower()

@@ -14,7 +14,7 @@ from enaam.scenario.readers.tables.assemble import span
 from enaam.scenario.readers.traffic import Traffic, read_traffic
 from enaam.scenario.readers.years import means_in_any_year
 from enaam.scenario.series import DAY_S, Array, Series, local
-from enaam.scenario.tariff import Bands, Rate, Tariff, day_ahead_prices, measured_carbon
+from enaam.scenario.tariff import Tariff, day_ahead_prices, measured_carbon
 
 
 @dataclass
@@ -49,8 +49,12 @@ def tariff_of(layout: NetworkSource, sources: Sources, findings: Findings) -> Ta
     """The tariff: from the price and carbon files where they are given, or else from `[tariff]`."""
     keys, zone = layout.settings.tariff, layout.settings.timezone
     step_s, currency = layout.network.timing.step_s, keys.currency
-    price: Rate = Bands(keys.price_per_kwh, zone)
-    carbon: Rate | None = Bands(keys.carbon_g_per_kwh, zone) if keys.carbon_g_per_kwh else None
+    stated = Tariff.of(keys, zone)
+    price, carbon = stated.price_per_kwh, stated.carbon_g_per_kwh
+    if layout.settings.prices and any(period.price_per_kwh for period in keys.periods or ()):
+        findings.problems.append(
+            f"{layout.path}: a price in tariff.periods has no effect beside [prices]. Remove one."
+        )
     for table, key in (("prices", "price_per_kwh"), ("carbon", "carbon_g_per_kwh")):
         if getattr(layout.settings, table) and key in keys.model_fields_set:
             findings.problems.append(
@@ -66,7 +70,7 @@ def tariff_of(layout: NetworkSource, sources: Sources, findings: Findings) -> Ta
             )
     if sources.carbon:
         carbon = measured_carbon(sources.carbon.series, step_s)
-    return Tariff(currency, price, carbon)
+    return Tariff(currency, price, carbon, stated.export_per_kwh)
 
 
 def load_over(layout: NetworkSource, traffic: Traffic, times_s: Array) -> Array:

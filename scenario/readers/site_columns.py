@@ -3,26 +3,38 @@
 import re
 from collections.abc import Iterable
 
-from enaam.scenario.keys import BatteryKeys, Keys, RadioKeys, ServerKeys
+from enaam.scenario.keys import BatteryKeys, GeneratorKeys, Keys, RadioKeys, ServerKeys
 from enaam.scenario.loading.hardware import RADIOS
 from enaam.scenario.notices import quote, suggest
 from enaam.scenario.readers.tables.cells import bare_key, key, words
 
-TABLES: dict[str, type[Keys]] = {"radio": RadioKeys, "server": ServerKeys, "battery": BatteryKeys}
+TABLES: dict[str, type[Keys]] = {
+    "radio": RadioKeys,
+    "server": ServerKeys,
+    "battery": BatteryKeys,
+    "generator": GeneratorKeys,
+}
 COLUMNS = (
     *("solar", "cluster", "neighbours", "pv_kwp", "capacity_per_hour", "grid", "never_sleeps"),
+    "grid_max_w",
     *(f"{table}_{name}" for table, keys in TABLES.items() for name in keys.model_fields),
 )
-_COLUMN_OF = {key(column): column for column in COLUMNS} | {"neighbors": "neighbours"}
+_COLUMN_OF = {key(column): column for column in COLUMNS} | {
+    "neighbors": "neighbours",
+    "layers": "radio_layers",
+}
 _SCALES = {
     "wh": {"wh": 1.0, "kwh": 1000.0},
-    "w": {"w": 1.0, "kw": 1000.0},
+    # Generators and grid connections are rated in kVA, by custom at a power factor of 0.8.
+    "w": {"w": 1.0, "kw": 1000.0, "kva": 800.0},
     "kwp": {"kwp": 1.0, "kw": 1.0, "wp": 0.001, "w": 0.001},
 }
 # Headings without their unit. One that names no unit is not read: 10 may be Wh or kWh.
 _AMOUNTS = {
     **{c: key(c.rpartition("_")[0]) for c in COLUMNS if c.rpartition("_")[2] in _SCALES},
     "battery_capacity_wh": r"(battery|batteries|storage|batterystorage)(capacity|size)?",
+    "generator_rated_w": r"(diesel)?(generator|genset|dg)(rated|rating|size|power|capacity)?",
+    "grid_max_w": r"(grid|mains)(max|limit|capacity)",
     "pv_kwp": r"(installed)?(pv|solar|solarpv|(solar|pv)?panels?)(size|power|capacity|peak)?",
 }
 # These headings have other uses, such as a Radio of LTE, so the cells must fit too.
@@ -61,7 +73,12 @@ def unused_notice(file: str, headings: list[str]) -> str:
 
 
 def _hint(heading: str) -> str:
-    for column, example in (("battery_capacity_wh", "Battery (kWh)"), ("pv_kwp", "PV (kWp)")):
+    examples = {
+        "battery_capacity_wh": "Battery (kWh)",
+        "pv_kwp": "PV (kWp)",
+        "generator_rated_w": "Generator (kVA)",
+    }
+    for column, example in examples.items():
         if re.fullmatch(_AMOUNTS[column], bare_key(heading)):
             return f" Give {quote(heading)} a unit as in {quote(example)}."
     return suggest("_".join(words(heading)), COLUMNS, 0.8)

@@ -16,7 +16,7 @@ from enaam.scenario.readers.years import TYPICAL_YEAR, in_year
 from enaam.scenario.scenario import Scenario
 from enaam.scenario.series import DAY_S, Array, Series, Traces, clock_s
 from enaam.scenario.synthetic import demo
-from enaam.scenario.tariff import Bands, Tariff
+from enaam.scenario.tariff import Tariff
 
 GENERATED_NOTICE = "The traffic is generated, not measured."
 # Homes, offices, a station and night life. Each is a level at night, the weight of a weekend
@@ -60,10 +60,9 @@ def generated_scenario(
     load = generate_load(clock_s(times_s, zone), timing.step_s, len(network.sites), seed)
     sun = _weather_year().means(in_year(times_s, TYPICAL_YEAR, -5 * 3600), timing.step_s)
     solar_w = np.nan_to_num(sun) * [1000 * site.pv_kwp for site in network.sites.values()]
-    carbon = Bands(rates.carbon_g_per_kwh, zone) if rates.carbon_g_per_kwh else None
     return Scenario(
         network=network,
-        tariff=Tariff(rates.currency, Bands(rates.price_per_kwh, zone), carbon),
+        tariff=Tariff.of(rates, zone),
         history=Traces(float(times_s[0]), load[:past], solar_w[:past]),
         run=Traces(timing.origin_s, load[past:], solar_w[past:]),
         settings=layout.filled_settings() | {"days": days},

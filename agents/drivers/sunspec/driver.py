@@ -4,6 +4,7 @@ The model cannot set a floor. So each poll picks one of three limits on discharg
 (charge) under the floor, zero at it, and none above. Every limit carries the revert timer.
 """
 
+import math
 from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
@@ -172,7 +173,9 @@ class SunSpec(PolledEnergy[SunSpecOptions]):
         most_w = storage.get("WChaMax")
         if not most_w:
             raise DeviceError("the inverter reports no WChaMax to charge at")
-        return min(100 * self.site.battery.max_w / most_w, 100.0)
+        site = self.site
+        spare_w = max((site.grid_max_w or math.inf) - site.peak_w, 0.0)
+        return min(100 * min(site.battery.max_w, spare_w) / most_w, 100.0)
 
     async def _release(self) -> None:
         self._charging = False

@@ -17,6 +17,8 @@ from enaam.model.server import Server, Vms
 from enaam.model.site import Site
 
 _VM_CHOICES = 4  # on either side of the ideal capacity
+# In forecasts of power, layers are taken to be sized for this many times the load.
+_LAYER_HEADROOM = 1.3
 
 
 def missed(mean: float, spread: float, capacity: float) -> float:
@@ -78,20 +80,23 @@ def _sets(server: Server) -> Iterator[Vms]:
 class HostCost:
     """The cost in W of one site as a host, when called with a load's mean and spread.
 
-    Loads are in a unit common to the cluster, and `size` fills its radio.
+    Loads are in a unit common to the cluster, and `size` fills its whole radio. Of that radio, the
+    first `layers` are awake, or else all.
     """
 
-    def __init__(self, site: Site, size: float) -> None:
+    def __init__(self, site: Site, size: float, layers: int | None = None) -> None:
+        radio = site.radio
         self.size = size
+        self._awake_size = size * radio.capacity(layers)
         self._server = server = site.server
         self._menu = menu = menu_of(server)
-        self.sleep_saves_w = site.radio.idle_w - site.radio.sleep_w
+        self.sleep_saves_w = radio.awake_w(0.0, layers) - radio.asleep_w
         self._asleep_w = site.asleep_w(menu.vms[0])
         data_w = server.data_w_per_mb * server.work_mb(1.0) if server.present else 0.0
-        self._load_w = (site.radio.full_w - site.radio.idle_w + data_w) / size
-        self._radio_w = (site.radio.full_w - site.radio.idle_w) / size
+        self._radio_w = (radio.awake_w(1.0, layers) - radio.awake_w(0.0, layers)) / self._awake_size
+        self._load_w = self._radio_w + data_w / size
         self._vm_w = menu.w_per_load / size
-        self.capacity = menu.capacities[-1] * size
+        self.capacity = min(menu.capacities[-1] * size, self._awake_size)
         self.set_prices(1.0, 1.0)
 
     def set_prices(self, weight: float, penalty_w: float) -> None:
@@ -107,9 +112,7 @@ class HostCost:
         self._mean_w = weight * (self._load_w + self._vm_w)
         self.awake_w = weight * self.sleep_saves_w
 
-    def __call__(
-        self, mean: float, spread: float, extra: float = 0.0, most: float = math.inf
-    ) -> float:
+    def __call__(self, mean: float, spread: float, extra: float, most: float) -> float:
         """The cost of a `Pool` with these figures."""
         capacity, cost = self.capacity, self.awake_w
         if extra > 1e-9:
@@ -125,7 +128,7 @@ class HostCost:
 
     def _radio_capacity(self, mean: float, extra: float) -> float:
         """The traffic that fills the radio, if guests keep their part of it."""
-        return self.size * mean / (mean + extra) if extra > 1e-9 else self.size
+        return self._awake_size * (mean / (mean + extra) if extra > 1e-9 else 1.0)
 
     def power_w(self, load: float | None) -> float:
         """About what the site draws at a load, or asleep."""
@@ -134,6 +137,10 @@ class HostCost:
         return (
             self._asleep_w + self.sleep_saves_w + (self._load_w + self._vm_w) * min(load, self.size)
         )
+
+    def with_layers(self, layers: int | None) -> "HostCost":
+        """The cost while just this many layers are awake."""
+        return self
 
     def least_vms(self) -> Vms:
         """The VMs of a site that sleeps."""
@@ -155,3 +162,33 @@ class HostCost:
         ideal = bisect_left(menu.capacities, min(mean + self._margin * spread, most) / self.size)
         near = range(max(ideal - _VM_CHOICES, 0), min(ideal + _VM_CHOICES, len(menu.vms)))
         return menu.vms[min(near, key=cost)]
+
+
+class LayeredCost(HostCost):
+    """The cost of a site whose layers can sleep: that of whichever count of them is cheapest."""
+
+    def __init__(self, site: Site, size: float) -> None:
+        self._radio = site.radio
+        self._tiers = [HostCost(site, size, n + 1) for n in range(site.radio.layer_count)]
+        super().__init__(site, size)
+
+    def set_prices(self, weight: float, penalty_w: float) -> None:
+        super().set_prices(weight, penalty_w)
+        for tier in self._tiers:
+            tier.set_prices(weight, penalty_w)
+        self.awake_w = self._tiers[0].awake_w
+
+    def __call__(self, mean: float, spread: float, extra: float, most: float) -> float:
+        return min(tier(mean, spread, extra, most) for tier in self._tiers)
+
+    def power_w(self, load: float | None) -> float:
+        layers = self._radio.layers_for(_LAYER_HEADROOM * (load or 0.0) / self.size)
+        return self._tiers[layers - 1].power_w(load)
+
+    def with_layers(self, layers: int | None) -> HostCost:
+        return self._tiers[(layers or len(self._tiers)) - 1]
+
+
+def cost_of(site: Site, size: float) -> HostCost:
+    """The cost of a site, with or without layers."""
+    return LayeredCost(site, size) if site.radio.layer_count > 1 else HostCost(site, size)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Callable, Mapping
 from statistics import fmean
 from typing import TypeVar
@@ -9,9 +10,10 @@ from typing import TypeVar
 import numpy as np
 
 from enaam.controller.policies.base import Policy
-from enaam.controller.policies.plus.costs import HostCost
+from enaam.controller.policies.plus.costs import cost_of
 from enaam.controller.policies.plus.demand import Demand
 from enaam.controller.policies.plus.energy import Energy
+from enaam.controller.policies.plus.layers import Layers
 from enaam.controller.policies.plus.radios import Radios
 from enaam.controller.policies.plus.service import Service
 from enaam.controller.situation import Cluster, Hosts, Situation
@@ -24,8 +26,9 @@ T = TypeVar("T")
 _FALLBACKS = {
     "load forecast": "radios stay awake and sites size their own VMs",
     "radio plan": "radios stay awake",
+    "layer plan": "every layer stays awake",
     "VM plan": "sites size their own VMs",
-    "battery plan": "batteries are in self-use",
+    "battery plan": "batteries are in self-use and generators are left alone",
 }
 
 
@@ -41,12 +44,14 @@ class EnaamPlus(Policy):
         sites = [self.network.sites[site] for site in cluster.known]
         unit = fmean(site.capacity_per_hour for site in sites[: len(cluster.members)])
         sizes = [site.capacity_per_hour / unit for site in sites]
-        self._costs = [HostCost(site, size) for site, size in zip(sites, sizes, strict=True)]
+        self._costs = [cost_of(site, size) for site, size in zip(sites, sizes, strict=True)]
         own = self._costs[: len(cluster.members)]
         full_w = fmean(cost.power_w(cost.size) - cost.power_w(None) for cost in own)
         self._demand = Demand(cluster, sizes)
         self._service = Service(cluster, sizes, max(full_w, 1e-3))
-        self._energy = Energy(cluster)
+        self._energy = Energy(cluster, self._costs)
+        self._layers = Layers(cluster, self._costs)
+        self._awake: dict[str, int] = {}
         self._radios = Radios(cluster, self._costs, self._demand)
         self._time_s: float | None = None
         self._failed: set[str] = set()
@@ -62,6 +67,11 @@ class EnaamPlus(Policy):
         return self._stage(
             now, "radio plan", lambda: self._radios.next_host(now, hosts, guest), None
         )
+
+    def awake_layers(self, now: Situation, hosts: Hosts) -> Mapping[str, int]:
+        self._begin(now)
+        self._awake = self._stage(now, "layer plan", lambda: self._choose_layers(now, hosts), {})
+        return self._awake
 
     def vms(self, now: Situation, hosts: Hosts) -> Mapping[str, Vms]:
         self._begin(now)
@@ -80,19 +90,28 @@ class EnaamPlus(Policy):
         self._explain_failures(now)
         return {site: floor_wh for site, (floor_wh, _) in floors.items()}
 
+    def generator_runs(self, now: Situation) -> Mapping[str, bool]:
+        self._begin(now)
+        orders: dict[str, tuple[bool, str]]
+        orders = self._stage(now, "battery plan", lambda: self._energy.generators(now), {})
+        for site, (_, why) in orders.items():
+            now.explain(site, f"{now.reasons.get(site, 'awake')}; generator {why}")
+        return {site: runs for site, (runs, _) in orders.items()}
+
     def _begin(self, now: Situation) -> None:
         """Learn from the step that has ended and price the new one, once however often asked."""
         if now.time_s == self._time_s:
             return
-        self._time_s, self._failed = now.time_s, set()
+        self._time_s, self._failed, self._awake = now.time_s, set(), {}
         self._stage(now, "load forecast", lambda: self._learn(now), None)
         self._stage(now, "battery plan", lambda: self._energy.update(now, self._power_w(now)), None)
-        for cost, weight in zip(self._costs, self._energy.weights, strict=True):
-            cost.set_prices(weight, self._service.penalty_w)
+        energy, service = self._energy, self._service
+        for site, cost, weight in zip(self.cluster.known, self._costs, energy.weights, strict=True):
+            cost.set_prices(weight, service.penalty_at(site in energy.scarce))
 
     def _learn(self, now: Situation) -> None:
         self._demand.update(now)
-        self._service.update(now, self._demand.step)
+        self._service.update(now, self._demand.step, self._energy.scarce)
         if (shortfall := self._service.shortfall) and abs(now.time_s - self._warned_s) >= DAY_S:
             self._warned_s = now.time_s
             log.warning("%s: %s", self.cluster.id, shortfall)
@@ -133,13 +152,29 @@ class EnaamPlus(Policy):
             powers_w.append(cost.power_w(None if view.host else load))
         return np.array(powers_w)
 
+    def _choose_layers(self, now: Situation, hosts: Hosts) -> dict[str, int]:
+        if all(now.sites[site].layers is None for site in self.cluster.members):
+            return {}
+        loads = self._demand.step, self._demand.ahead
+        step, ahead = (self._radios.arrange(now, hosts, each) for each in loads)
+        chosen = self._layers.choose(now, step, ahead, self._energy.scarce)
+        for site, count in chosen.items():
+            note = f"; {count} of {self.network.sites[site].radio.layer_count} layers awake"
+            note += ", to make the battery last" * (site in now.shedding)
+            # A plan that is amended comes here again.
+            reason = re.sub(r"; \d+ of \d+ layers awake[^;]*", "", now.reasons.get(site, "awake"))
+            now.explain(site, reason + note)
+        return chosen
+
     def _size(self, now: Situation, hosts: Hosts) -> dict[str, Vms]:
         arrangement = self._radios.arrange(now, hosts, self._demand.step)
         step_h = self.network.timing.step_h
         return {
             site: cost.least_vms()
             if site in hosts
-            else cost.best_vms(*arrangement.load(index), now.sites[site].vms.count, step_h)
+            else cost.with_layers(self._awake.get(site)).best_vms(
+                *arrangement.load(index), now.sites[site].vms.count, step_h
+            )
             for index, (site, cost) in enumerate(
                 zip(self.cluster.members, self._costs, strict=False)
             )

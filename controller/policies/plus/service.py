@@ -11,6 +11,7 @@ Missed work is estimated from what real equipment shows: the radios' load and th
 """
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,8 @@ _BURST_SPREADS = 3.0
 class _Step(NamedTuple):
     """A step's work in the cluster's common unit, and the part that was `missed`.
 
-    Of that, `unavoidable` was at sites that had no guests and ran all their VMs.
+    Of that, `unavoidable` was at sites that had no guests and ran all their VMs, or at sites
+    that shed load to keep from going dark.
     """
 
     work: float
@@ -90,6 +92,10 @@ class Service:
             * math.exp(self._lasting + self._quick)
         )
 
+    def penalty_at(self, scarce: bool) -> float:
+        """`penalty_w`, but no debt outbids the coverage of a site that is short of energy."""
+        return min(self.penalty_w, self._first_w) if scarce else self.penalty_w
+
     @property
     def shortfall(self) -> str | None:
         """A sentence for the operator, if the target is missed and nothing more could meet it."""
@@ -98,12 +104,12 @@ class Service:
         return (
             f"the service target of {self._target:.2%} is out of reach: "
             f"{self._unavoidable_share:.2%} of recent work was missed at sites that were awake, "
-            "had no guests and ran every VM"
+            "had no guests and ran every VM, or were short of energy"
         )
 
-    def update(self, now: Situation, coming: Loads) -> None:
-        """Call once a step, with the loads that are expected in it."""
-        members, step = len(self._cluster.members), self._measure(now)
+    def update(self, now: Situation, coming: Loads, scarce: Collection[str] = ()) -> None:
+        """Call once a step, with the loads expected in it and the sites that were `scarce`."""
+        members, step = len(self._cluster.members), self._measure(now, scarce)
         self._mean.add(sum(coming.means[:members]) / members)
         self._spread.add(sum(coming.spreads[:members]) / members)
         if step.work > 1e-6:
@@ -133,7 +139,7 @@ class Service:
             days = self._step_days * DEBT_DAYS / credit_days
         self._lasting = _within(self._lasting + self._quick * days / SETTLE_DAYS, _LASTING_RANGE)
 
-    def _measure(self, now: Situation) -> _Step:
+    def _measure(self, now: Situation, scarce: Collection[str]) -> _Step:
         """Each cluster answers for what it decides: its users' hosts, and its servers' VMs."""
         estimate, work, missed, unavoidable = now.estimate, 0.0, 0.0, 0.0
         load = np.minimum(np.nan_to_num(estimate.load), 1.0).tolist()
@@ -144,13 +150,14 @@ class Service:
             size, carried = self._sizes[index], float(estimate.carried[index])
             work += size * load[index]
             missed += size * float(estimate.dropped[index])
+            unavoidable += size * float(estimate.dropped[index]) * (site in scarce)
             if math.isnan(carried):
                 continue
             served = server.served(view.vms, carried)
             if view.demand and view.served is not None:
                 served = carried * min(view.served / view.demand, 1.0)
             missed += size * (carried - served)
-            if not view.guests and view.vms.count == server.max_vms:
+            if site in scarce or (not view.guests and view.vms.count == server.max_vms):
                 unavoidable += size * (carried - served)
         return _Step(work, missed, unavoidable)
 

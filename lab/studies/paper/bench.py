@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from enaam.controller.forecast.base import Forecaster
+from enaam.controller.forecast.outages import OutageForecast
 from enaam.controller.policies.registry import find_policy
 from enaam.controller.setup import ControllerSetup
 from enaam.controller.situation import Cluster
@@ -104,22 +105,25 @@ class Bench:
     def scenario(self, case: Case) -> Scenario:
         """A case as a scenario, whose history repeats the day that is played."""
         loads, suns = map(list, zip(*case.sites, strict=True))
-        day = self.load[:, loads], self.solar_w[:, suns]
-        history = Traces(HISTORY_START_S, *(np.tile(trace, (HISTORY_DAYS, 1)) for trace in day))
-        return Scenario(_network(case), _TARIFF, history, Traces(TIMING.origin_s, *day))
+        load, solar_w, days = self.load[:, loads], self.solar_w[:, suns], (HISTORY_DAYS, 1)
+        history = Traces(HISTORY_START_S, np.tile(load, days), np.tile(solar_w, days))
+        return Scenario(_network(case), _TARIFF, history, Traces(TIMING.origin_s, load, solar_w))
 
     def _setups(self, case: Case, network: Network) -> dict[str, ControllerSetup]:
         setups = {}
         for name, members in network.clusters.items():
             loads, suns = zip(*(case.sites[network.column[site]] for site in members), strict=True)
+            cluster = Cluster(name, network, members)
             setups[name] = ControllerSetup(
-                cluster=Cluster(name, network, members),
+                cluster=cluster,
                 tariff=_TARIFF,
                 policy=find_policy(case.policy),
                 policy_name=case.policy,
                 load=ByProfile(self.load_forecaster, loads),
                 solar=ByProfile(self.solar_forecaster, suns),
                 history_end_s=TIMING.origin_s,
+                measured_s=None,
+                outages=OutageForecast(cluster.known_sites, TIMING),
             )
         return setups
 
