@@ -89,6 +89,9 @@ class Hypervisor(SiteAgent[HypervisorCommand]):
         elif radio and radio.offered is not None:
             # In shadow mode, a radio that would have slept carried nothing but kept its users.
             demand = max(demand or 0.0, radio.offered)
+        elif radio and radio.radio == "asleep":
+            # It may wake at any moment, to a load that nothing has measured.
+            demand = None
         if demand is None:
             return server.share_evenly(server.max_vms, server.work_mb(1.0)), True
         return server.allocate(server.work_mb(demand) * HEADROOM), False

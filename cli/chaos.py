@@ -18,11 +18,12 @@ _PROGRESS_SEEDS = 200
 _OCCASIONS = {
     "S1": ("sleeps", "changes of host", "renewals"),
     "S2": ("stranded guests",),
-    "S3": ("steps in the safe state",),
+    "S3": ("steps in the safe state", "layers put to sleep"),
     "S4": ("bad commands", "changes of epoch"),
     "S5": ("steps on the reserve",),
     "S6": ("handoffs after recovery",),
     "S7": ("radios that failed to wake",),
+    "S8": ("commanded generator runs", "generators that failed to start"),
 }
 
 

@@ -16,7 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 from enaam.controller.policies.registry import policy_name
-from enaam.lab.totals import change_of, late_warning, target_warning
+from enaam.lab.totals import change_of, late_warning, target_warning, work_name
 from enaam.lab.trial import Recorder, Trial
 from enaam.scenario.notices import count
 
@@ -100,7 +100,13 @@ class Display:
     def _heading(self, recorder: Recorder) -> str:
         clock = datetime.fromtimestamp(recorder.time_s, self._zone)
         asleep = sum(row.radio == "asleep" for row in recorder.rows)
-        return f"{clock:%a %d %b %H:%M}  {asleep} of {len(recorder.rows)} asleep"
+        heading = f"{clock:%a %d %b %H:%M}  {asleep} of {len(recorder.rows)} asleep"
+        sites = self._trial.scenario.network.sites.values()
+        if (layers := sum(site.radio.layer_count for site in sites)) > len(sites):
+            heading += f", {sum(row.layers for row in recorder.rows)} of {layers} layers awake"
+        if running := sum(bool(row.generator_wh) for row in recorder.rows):
+            heading += f", {count(running, 'generator')} running"
+        return heading
 
     def _so_far(self, recorder: Recorder) -> str:
         totals, baseline = recorder.totals.account, recorder.baseline.account
@@ -130,14 +136,30 @@ def _table(summary: Mapping[str, Any]) -> Table:
         "cost": ("Cost", summary["currency"]),
         "carbon_kg": ("Carbon", "kg"),
     }
+    if burns := totals["fuel_l"] or baseline["fuel_l"]:
+        amounts["fuel_l"] = "Fuel", "l"
+        if baseline["carbon_kg"] is None:
+            amounts["fuel_carbon_kg"] = "Carbon from fuel", "kg"
     for key, (label, unit) in amounts.items():
         if baseline[key] is not None:
             gap, share = change_of(totals, baseline, key)
             change = Text(f"{gap:+z.2f} {unit}" if share is None else f"{share:+z.1%}")
-            table.add_row(
-                Text(f"{label}, {unit}"), f"{baseline[key]:z.2f}", f"{totals[key]:z.2f}", change
-            )
-    for key, label in (("edge_served", "Edge work served"), ("radio_served", "Traffic carried")):
+            figures = (f"{side['unrounded'][key]:z.2f}" for side in (baseline, totals))
+            table.add_row(Text(f"{label}, {unit}"), *figures, change)
+    if burns:
+        table.add_row(
+            "Generator starts", *(f"{s['generator_starts']:,}" for s in (baseline, totals))
+        )
+    if totals["exported_kwh"] or baseline["exported_kwh"]:
+        earned = (f"{side['export_earned']:.2f}" for side in (baseline, totals))
+        table.add_row(Text(f"Exports earned, {summary['currency']}"), *earned)
+    servers = any(site["server"] for site in summary["sites"].values())
+    shares = {"edge_served": f"{work_name(servers).capitalize()} served"}
+    if servers:
+        shares["radio_served"] = "Traffic carried"
+    if burns or _had_outages(summary):
+        shares["uptime"] = "Uptime"
+    for key, label in shares.items():
         table.add_row(label, f"{baseline[key]:.2%}", f"{totals[key]:.2%}", "")
     if _had_outages(summary):
         for key, label in _OUTAGES.items():

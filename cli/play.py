@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from enaam.cli.stopping import Stopper
     from enaam.lab.run.runner import RunOptions
     from enaam.lab.trial import Trial
+    from enaam.scenario.scenario import Scenario
 
 DEFAULT_PORT = 1883
 MAX_SPEED = 100_000
@@ -33,6 +34,9 @@ Days = Annotated[float | None, typer.Option(help="Days to play, in place of the 
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seeds every random choice.")]
 Faults = Annotated[Path | None, typer.Option(help="A file of faults to inject.")]
 Standby = Annotated[bool, typer.Option("--standby", help="Give each cluster a second controller.")]
+Masts = Annotated[
+    bool, typer.Option("--masts", help="The demo of lone masts, with generators and a bad grid.")
+]
 Out = Annotated[Path | None, typer.Option(help="Folder for the ledger. [default: under runs/]")]
 
 
@@ -45,6 +49,7 @@ def simulate(
     out: Out = None,
     forecaster: ForecasterOption = None,
     standby: Standby = False,
+    masts: Masts = False,
 ) -> None:
     """Play a scenario in virtual time, as fast as possible."""
     from enaam.cli.display import Display
@@ -52,7 +57,7 @@ def simulate(
     from enaam.lab import simulate as lab
 
     stopper = Stopper()
-    trial, out = _set_up(scenario, policy, days, seed, faults, out, forecaster, standby)
+    trial, out = _set_up(scenario, masts, policy, days, seed, faults, out, forecaster, standby)
     with Display(trial) as display:
         setups = trial.setups(display.say)
         stopper.defer()
@@ -86,6 +91,7 @@ def run(
         typer.Option(min=0, max=65535, help="If it is taken, a free one is used. [default: 8050]"),
     ] = None,
     no_dashboard: Annotated[bool, typer.Option("--no-dashboard", help="Start none.")] = False,
+    masts: Masts = False,
 ) -> None:
     """Play a scenario over a real MQTT broker, with separate processes."""
     if port is not None and broker is not None:
@@ -101,7 +107,17 @@ def run(
     from enaam.lab.run.runner import RunOptions
 
     stopper = Stopper()
-    trial, out = _set_up(scenario, policy, days, seed, faults, out, forecaster, standby)
+    trial, out = _set_up(scenario, masts, policy, days, seed, faults, out, forecaster, standby)
+    if masts:
+        from enaam.scenario.synthetic.write import write_scenario
+
+        # A controller or a site that is started by hand needs it as a file.
+        try:
+            scenario = write_scenario(trial.scenario, out / "scenario")
+        except OSError as error:
+            raise InputError(
+                f"cannot write to {out} ({error.strerror}). Give another --out."
+            ) from None
     options = RunOptions(out, speed, DEFAULT_PORT if port is None else port, broker, scenario)
     with Display(trial) as display:
         summary = asyncio.run(
@@ -137,8 +153,19 @@ async def _run(
         return await stopper.cancelling(run.play(display.step))
 
 
+def scenario_to_play(path: Path | None, masts: bool, days: float | None) -> "Scenario":
+    """The scenario of a file, or else one of the two demos."""
+    from enaam.scenario.loading.load import load_scenario
+    from enaam.scenario.synthetic.masts import masts_scenario
+
+    if masts and path:
+        raise InputError("--masts is a built-in demo. Leave it out, or else the scenario file.")
+    return masts_scenario(1 if days is None else days) if masts else load_scenario(path, days)
+
+
 def _set_up(
     path: Path | None,
+    masts: bool,
     policy: str | None,
     days: float | None,
     seed: int,
@@ -150,13 +177,12 @@ def _set_up(
     from enaam.controller.policies.registry import DEFAULT, find_policy, policy_name
     from enaam.lab.ledger import check_free, fresh_folder
     from enaam.lab.trial import Trial
-    from enaam.scenario.loading.load import load_scenario
 
     policy = policy or DEFAULT
     find_policy(policy)
     if out:
         check_free(out)
-    trial = Trial(load_scenario(path, days), policy, seed, (), standby, forecaster)
+    trial = Trial(scenario_to_play(path, masts, days), policy, seed, (), standby, forecaster)
     if faults:
         trial = trial.with_faults(faults)
     return trial, out or fresh_folder(f"{trial.scenario.network.name}-{policy_name(policy)}")

@@ -45,13 +45,18 @@ def init(
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="A key, as in timezone=Europe/Rome."),
     ] = None,
+    outages: Annotated[Path | None, typer.Option(help="A log or a schedule of outages.")] = None,
+    masts: Annotated[
+        bool, typer.Option("--masts", help="Assume lone masts, with layers and generators.")
+    ] = False,
 ) -> None:
     """Write a commented scenario from your files, or a starter one."""
     from enaam.scenario.starter.init import init_scenario
 
     single = {"sites": sites, "solar": solar, "prices": prices, "carbon": carbon}
+    single["outages"] = outages
     files = {"traffic": traffic or [], **{table: [p] for table, p in single.items() if p}}
-    draft = init_scenario(folder, files, keys or [])
+    draft = init_scenario(folder, files, keys or [], masts)
     print(f"Wrote {draft.path}.")
     _section("Assumed, so correct what you know better", draft.lines())
     command = "simulate" if "traffic" in draft.keys else "check"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from enaam.cli import output
-from enaam.cli.play import Days, ScenarioPath, Seed
+from enaam.cli.play import Days, Masts, ScenarioPath, Seed, scenario_to_play
 from enaam.cli.web import offer_report
 from enaam.model.errors import InputError
 
@@ -42,6 +42,7 @@ def compare(
     yardstick_seconds: Annotated[
         float, typer.Option(help="Time limit of the clairvoyant yardstick. 0 leaves it out.")
     ] = 120,
+    masts: Masts = False,
 ) -> None:
     """Simulate policies side by side, beside a yardstick that knows the future."""
     if not 0 <= yardstick_seconds < math.inf:
@@ -54,11 +55,10 @@ def compare(
     from enaam.controller.policies.registry import NAMES
     from enaam.lab.ledger import fresh_folder
     from enaam.lab.studies import compare as lab
-    from enaam.scenario.loading.load import load_scenario
     from enaam.scenario.notices import without_repeats
 
     say = without_repeats(output.say)
-    loaded = load_scenario(scenario, days)
+    loaded = scenario_to_play(scenario, masts, days)
     for notice in loaded.notices:
         say(notice)
     out = out or fresh_folder(f"{loaded.network.name}-compare")
@@ -78,17 +78,20 @@ def _comparison_table(comparison: dict[str, Any]) -> list[str]:
     if comparison["yardstick"] and comparison["yardstick"]["totals"]:
         runs.append(comparison["yardstick"])
     amounts = {"consumed_kwh": "Used kWh", "grid_kwh": "Grid kWh"}
+    if burns := any(run["totals"]["fuel_l"] for run in runs):
+        amounts["fuel_l"] = "Fuel l"
     if baseline["carbon_kg"] is not None:
         amounts["carbon_kg"] = "Carbon kg"
     amounts["cost"] = f"Cost {comparison['currency']}"
     outages = _OUTAGES if _had_outages(comparison) else {}
     rows = [["Policy", *amounts.values(), "Saving", "Served", "Switches", *outages.values()]]
+    rows[0] += ["Starts"] * burns
     for run in runs:
         totals = run["totals"]
         gap, share = change_of(totals, baseline, "cost")
         saving = f"{-gap:z.2f} {comparison['currency']}" if share is None else f"{-share:z.1%}"
         shares = saving, f"{totals['edge_served']:.2%}", f"{totals['switches_per_site_day']:.1f}"
-        counts = (f"{totals[key]:,}" for key in outages)
+        counts = (f"{totals[key]:,}" for key in [*outages, *["generator_starts"] * burns])
         rows.append([run["policy"], *(f"{totals[key]:.2f}" for key in amounts), *shares, *counts])
     generated = ", on generated traffic" if comparison["generated_traffic"] else ""
     return [f"{comparison['name']}: simulated{generated}", *output.aligned(rows)]
@@ -102,11 +105,13 @@ def _had_outages(comparison: dict[str, Any]) -> bool:
 
 def _comparison_notes(comparison: dict[str, Any]) -> list[str]:
     from enaam.lab.studies.compare import against_rules
+    from enaam.lab.totals import work_name
 
+    work = work_name(comparison["servers"])
     notes = [
         *against_rules(comparison),
-        "Saving is in cost, against always-on. Served is the share of edge work.",
-        "Switches are those of a radio, per site and day.",
+        f"Saving is in cost, against always-on. Served is the share of {work}.",
+        "Switches are those of a radio or its layers, per site and day.",
     ]
     if _had_outages(comparison):
         notes.append("Down and Unserved count site-steps: with the radio down, and with no host.")

@@ -34,6 +34,11 @@ def change_of(
     return after - before, after / before - 1 if min(after, before) > _LEAST_AMOUNT else None
 
 
+def work_name(servers: bool) -> str:
+    """What `edge_served` is a share of: in a network with no edge server, that is the traffic."""
+    return "edge work" if servers else "traffic"
+
+
 def late_warning(late_share: float) -> str | None:
     """A warning if many changes missed their step, or None.
 

@@ -35,7 +35,13 @@ def spoil(delivery: Delivery, timing: Timing, random: Random) -> tuple[float, De
 
 
 def _unsafe_fields(command: dict[str, object]) -> dict[str, object]:
-    """Well-formed fields that ask for no VMs, an empty battery or a host that is out of range."""
+    """Well-formed fields that ask for what a site must refuse or limit.
+
+    That is no VMs, an empty battery, a generator's stop or run, no layers or a host out of range.
+    """
     if "vms" in command:
         return {"vms": ""}
-    return {"floor_wh": 1.0} if "floor_wh" in command else {"action": "sleep", "host": "elsewhere"}
+    odd = int(str(command["id"])) % 2
+    if "floor_wh" in command:
+        return {"floor_wh": 1.0, "generator": "run" if odd else "stop"}
+    return {"action": "wake", "layers": 0} if odd else {"action": "sleep", "host": "elsewhere"}

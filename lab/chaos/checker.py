@@ -1,14 +1,16 @@
-"""Promises S1 to S7, checked in continuous time against the recorded device calls and messages.
+"""Promises S1 to S8, checked in continuous time against the recorded device calls and messages.
 
 Nothing here comes from `agents`, `protocols` or `controller`, so it cannot share their mistakes.
 docs/safety.md says in words what each function checks.
 """
 
 import json
+import math
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from enaam.lab.chaos.generators import generators_are_safe
 from enaam.lab.chaos.record import Record
 from enaam.lab.chaos.recovery import control_returns
 from enaam.lab.chaos.timeline import Span, Timeline, at, overlapping
@@ -56,6 +58,7 @@ def judge(record: Record) -> Verdict:
         "S5": checker.limits_are_kept(),
         "S6": control_returns(checker, checker.exercised),
         "S7": checker.hosts_wait_for_confirmation(),
+        "S8": generators_are_safe(checker, checker.exercised),
     }
     violations = [
         Violation(promise, (time_s - record.network.timing.origin_s) / 60, text)
@@ -83,6 +86,9 @@ class _Checker(Timeline):
                     yield begin_s, f"{site} sleeps on {host}, which is out of range"
                 for other in overlapping(self.asleep.get(host, ()), begin_s, end_s):
                     yield max(begin_s, other.begin_s), f"{site} sleeps on {host}, which is asleep"
+            for begin_s, _, count in self.few_layers[site]:
+                if count < 1:
+                    yield begin_s, f"{site} put its first layer to sleep with no lease"
             for time_s, rows in self.record.steps:
                 sleep = at(spans, min(time_s, self.record.end_s - 1e-6))
                 excused = sleep and at(self.down.get(sleep.what, ()), time_s)
@@ -106,6 +112,7 @@ class _Checker(Timeline):
             for role, spans, state in (
                 ("bs", self.asleep[site], "asleep"),
                 ("bs", self.saving[site], "saving power"),
+                ("bs", self.few_layers[site], "keeping layers asleep"),
                 ("energy", self.floors[site], "holding a battery floor"),
             ):
                 for begin_s, end_s, _ in spans:
@@ -113,18 +120,23 @@ class _Checker(Timeline):
                     excused = state == "asleep" and overlapping(self.jammed[site], limit_s, end_s)
                     if end_s > limit_s + _ROUNDING_S and not excused:
                         yield max(begin_s, limit_s), f"{site} is {state} with no recent command"
+            self.exercised["layers put to sleep"] += len(self.few_layers[site])
             yield from self._vms_follow_load(site)
 
     def only_good_commands_are_obeyed(self) -> _Found:
-        """S4: each command that is reported, each sleep and each floor goes back to a valid one."""
+        """S4: each reported command, and each change of a device, goes back to a valid one."""
         for (role, site), arrivals in self.arrivals.items():
             self.exercised["bad commands"] += sum(bool(arrival.flaw) for arrival in arrivals)
             yield from self._reported_commands(role, site)
         for site in self.network.sites:
             begun = [span for span, why in _occasions(self.asleep[site]) if why != "renewals"]
+            stops = (call for call in self.record.calls[site] if call.method == "stop_generator")
             for role, key, spans in (
                 ("bs", "host", begun),
+                ("bs", "layers", self.few_layers[site]),
                 ("energy", "floor_wh", self.floors[site]),
+                ("energy", "generator", [span._replace(what="run") for span in self.runs[site]]),
+                ("energy", "generator", [Span(c.time_s, c.time_s, "stop") for c in stops]),
             ):
                 for time_s, _, what in spans:
                     ordered = self._was_ordered(role, site, time_s, key, what)
@@ -134,7 +146,7 @@ class _Checker(Timeline):
     def limits_are_kept(self) -> _Found:
         """S5: a battery keeps its reserve while it has the grid, and a server its minimum VMs."""
         for name, site in self.network.sites.items():
-            battery, outages = site.battery, self.faults("bs", name, "grid-outage")
+            battery, outages = site.battery, self.no_grid[name]
             reserve_wh = battery.low * battery.capacity_wh
             for time_s, method, arguments in self.record.calls[name]:
                 if method == "run_vms" and arguments[0].count < site.server.min_vms:
@@ -147,7 +159,7 @@ class _Checker(Timeline):
                 row = rows[name]
                 fell = row.battery_wh < min(before_wh, reserve_wh) - 1e-6
                 self.exercised["steps on the reserve"] += fell
-                fell = fell and site.grid and not at(outages, time_s)
+                fell = fell and not at(outages, time_s)
                 deep = row.battery_wh < reserve_wh - _GAUGE_ERROR * battery.capacity_wh
                 falls = falls + deep if fell else 0
                 if fell and not self._unnoticed(name, time_s, falls):
@@ -195,14 +207,15 @@ class _Checker(Timeline):
             recent = [earlier[site] for _, earlier in steps[index - 3 : index]]
             unknown = self._load_unknown(site, steps[index - 3][0], time_s)
             # With its clock behind too, it misses the next reading only after the step is fixed.
-            late = unknown and at(self.faults("hypervisor", site, "skew"), time_s)
+            skews = self.faults("hypervisor", site, "skew")
+            late = unknown and overlapping(skews, steps[index - 1][0], time_s)
             least = min(row.carried for row in recent[0 if late else 1 :])
             most = max(max(self.network.guest_cost * row.carried, row.offered) for row in recent)
             vms, top_mb = rows[site].vms, server.vm_mb(server.rates_mb_s[-1])
             blind = vms.count == server.max_vms and unknown
             # The governor sets a blind server's rates for the present load. A sleeper has none.
             if blind or rows[site].radio == "asleep":
-                least = rows[site].carried
+                least = min(least, rows[site].carried)
             needed_mb = min(server.work_mb(least), server.max_vms * top_mb)
             ample = max(_MOST_HEADROOM * server.work_mb(most) / top_mb + 1, server.min_vms)
             if server.capacity_mb(vms) < needed_mb - 0.02 or (vms.count > ample and not blind):
@@ -210,7 +223,7 @@ class _Checker(Timeline):
 
     def _load_unknown(self, site: str, begin_s: float, end_s: float) -> bool:
         """Whether a hypervisor may lack a reading of the radio, and so must run all its VMs."""
-        cuts = "kill", "pause", "site-down", "partition", "drop", "delay", "unreachable"
+        cuts = "kill", "pause", "site-down", "partition", "drop", "delay", "unreachable", "skew"
         broker = (
             f.span_s(self.timing.origin_s) for f in self.record.faults if f.target == "broker"
         )
@@ -234,15 +247,24 @@ class _Checker(Timeline):
                 newest = max(newest, key)
             previous = key
 
-    def _was_ordered(self, role: str, site: str, time_s: float, key: str, value: object) -> bool:
+    def _was_ordered(self, role: str, site: str, time_s: float, key: str, value: Any) -> bool:
         """Whether a valid command, at most a command's life old, asked for this value.
 
         It must be no older than any command that the agent has already reported.
         """
         newest = max((k for t, k in self.reports[role, site] if k and t < time_s), default=(-1, -1))
         capacity_wh = self.network.sites[site].battery.capacity_wh
+
+        def asks(body: dict[str, Any]) -> bool:
+            if key == "layers":
+                # A site may keep more awake, and as many as it has while it waits for a lease.
+                return bool(body["action"] == "sleep" or body.get(key, math.inf) <= value)
+            return bool(
+                (min(body[key], capacity_wh) if key == "floor_wh" else body.get(key)) == value
+            )
+
         return any(
-            (min(a.body[key], capacity_wh) if role == "energy" else a.body.get(key)) == value
+            asks(a.body)
             for a in self.arrivals[role, site]
             if not a.flaw
             and time_s - self._command_life_s <= a.time_s <= time_s

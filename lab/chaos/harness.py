@@ -34,7 +34,7 @@ class Harness(Simulation):
         spoilt_share: float = 0.0,
     ) -> None:
         super().__init__(Recorder(trial, None), setups or trial.setups())
-        self.record = Record(trial.scenario.network, trial.faults)
+        self.record = Record(trial.scenario.network, trial.faults, trial.scenario.run.outages)
         self.actors: dict[str, Actor] = {}
         self._device_s = device_s
         self._spoilt_share = spoilt_share

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from enaam.lab.faults.file import Fault
 from enaam.lab.plant.hardware import LedgerRow
 from enaam.scenario.network import Network
+from enaam.scenario.outages import Outage
 
 
 class DeviceCall(NamedTuple):
@@ -37,6 +38,7 @@ class Record:
 
     network: Network
     faults: Sequence[Fault]
+    outages: Sequence[Outage] = ()
     steps: list[tuple[float, dict[str, LedgerRow]]] = field(default_factory=list)
     calls: defaultdict[str, list[DeviceCall]] = field(default_factory=lambda: defaultdict(list))
     commands: defaultdict[str, list[Packet]] = field(default_factory=lambda: defaultdict(list))

@@ -73,8 +73,7 @@ def _is_true(line: Timeline, time_s: float, refusal: dict[str, Any]) -> bool:
         guests = sum(load * network.radio_share(host, guest) for guest, load in loads.items())
         return network.guest_cost * max(carried, default=1.0) + guests > 1 - 1e-3
     if reason == "losing power":
-        outages = line.faults("bs", host, "grid-outage")
-        return not network.sites[host].grid or bool(overlapping(outages, since_s, time_s))
+        return bool(overlapping(line.no_grid[host], since_s, time_s))
     faulty = line.down[host] + line.jammed[host]
     faulty += line.faults("bs", host, "unreachable", "disk-full", "no-watchdog")
     return reason == "radio fault" and bool(overlapping(faulty, since_s, time_s))

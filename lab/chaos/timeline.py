@@ -13,7 +13,7 @@ AGENTS = ("bs", "energy", "hypervisor")
 
 
 class Span(NamedTuple):
-    """An interval that excludes its end. `what` is the host of a sleep, or a floor in Wh."""
+    """An interval that excludes its end. `what` is a sleep's host, a floor or a count of layers."""
 
     begin_s: float
     end_s: float
@@ -36,8 +36,8 @@ class Arrival(NamedTuple):
 class Timeline:
     """A record indexed by site and agent: spans of each state, commands and telemetry.
 
-    `asleep`, `saving` and `floors` have a span for each time that a device's timer was set. In a
-    span of `jammed`, a radio wakes neither on its timer nor when called.
+    `asleep`, `saving`, `few_layers`, `floors` and `runs` have a span for each time that a device's
+    timer was set. In a span of `jammed`, a radio wakes neither on its timer nor when called.
     """
 
     def __init__(self, record: Record) -> None:
@@ -48,6 +48,9 @@ class Timeline:
         self.jammed = {site: self.faults("bs", site, "wake-fails") for site in sites}
         self.asleep = {site: self._timers(site, "sleep", "wake") for site in sites}
         self.saving = {site: self._timers(site, "save_power", "wake") for site in sites}
+        self.few_layers = {s: self._timers(s, "keep_layers", "wake", "sleep") for s in sites}
+        self.runs = {site: self._timers(site, "run_generator", "stop_generator") for site in sites}
+        self.no_grid = {site: self._no_grid(site) for site in sites}
         # A floor at the reserve is self-use by other means.
         self.floors = {
             name: [s for s in self._timers(name, "keep_floor") if s.what != site.battery.reserve_wh]
@@ -102,6 +105,13 @@ class Timeline:
                 end_s = min(timer_s, self.record.end_s, *(f for f in failures_s if f > time_s))
                 spans.append(Span(time_s, end_s, arguments[0]))
         return [span for span in spans if span.end_s > span.begin_s]
+
+    def _no_grid(self, site: str) -> list[Span]:
+        if not self.network.sites[site].grid:
+            return [Span(-math.inf, math.inf)]
+        logged = (each for each in self.record.outages if each.site in (None, site))
+        spans = [Span(each.start_s, each.end_s) for each in logged]
+        return merged(spans + self.faults("bs", site, "grid-outage"))
 
     def _down(self, site: str) -> list[Span]:
         """The spans in which a site is broken, or has no power."""

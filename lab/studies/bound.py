@@ -40,6 +40,9 @@ def yardstick(
     if scenario.run.load.size > MAX_SITE_STEPS:
         notify(f"No yardstick: it takes {MAX_SITE_STEPS:,} site-steps at most. Lower --days.")
         return None
+    if unknown := _beyond_the_programmes(scenario):
+        notify(f"No yardstick: it cannot allow for {unknown}.")
+        return None
     solver, totals = _Solver(scenario, seconds), None
     try:
         solver.find_prices()
@@ -59,6 +62,17 @@ def yardstick(
         return None
     folder = out.name if out and totals else None
     return {"policy": NAME, "folder": folder, "totals": totals, "proven": False, "bound": bound}
+
+
+def _beyond_the_programmes(scenario: Scenario) -> str:
+    sites = scenario.network.sites.values()
+    has = {
+        "layers": any(site.radio.layer_count > 1 for site in sites),
+        "generators": any(site.generator.present for site in sites),
+        "outages": any(outage.end_s > scenario.run.start_s for outage in scenario.run.outages),
+        "exports": scenario.tariff.export_per_kwh is not None,
+    }
+    return " or ".join(name for name, present in has.items() if present)
 
 
 class _Solver:

@@ -48,6 +48,7 @@ def compare(
         "name": scenario.network.name,
         "seed": seed,
         "currency": scenario.tariff.currency,
+        "servers": any(site.server.present for site in scenario.network.sites.values()),
         "baseline": None,
         "runs": [],
         "yardstick": None,

@@ -181,12 +181,12 @@ def _power_line(site: Site) -> tuple[float, float, float, float]:
     radio, server = site.radio, site.server
     awake_w, load_w = radio.idle_w - radio.sleep_w, radio.full_w - radio.idle_w
     if not server.present:
-        return radio.sleep_w + server.idle_w, awake_w, load_w, 1.0
+        return radio.asleep_w + server.idle_w, awake_w, load_w, 1.0
     least_w = server.min_vms * min(map(server.vm_w, server.rates_mb_s))
     w_per_mb = min(server.vm_w(rate) / server.vm_mb(rate) for rate in server.rates_mb_s)
     load_w += (w_per_mb + server.data_w_per_mb) * server.work_mb(1.0)
     most = server.max_vms * server.vm_mb(server.rates_mb_s[-1]) / server.work_mb(1.0)
-    return radio.sleep_w + server.idle_w + least_w, awake_w - least_w, load_w, min(most, 1.0)
+    return radio.asleep_w + server.idle_w + least_w, awake_w - least_w, load_w, min(most, 1.0)
 
 
 class BatterySolution(NamedTuple):

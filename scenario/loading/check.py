@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from enaam.model.radio import Radio
 from enaam.scenario.equipment import Equipment, load_equipment
 from enaam.scenario.loading.load import build_scenario, load_scenario
 from enaam.scenario.loading.settings import read_settings
@@ -49,8 +50,11 @@ def _network_facts(network: Network) -> list[str]:
         f"time zone {network.timezone}, {network.profile} profile",
         f"Clusters: {len(sizes):,}, of {smallest}{count(sizes[-1], 'site')}",
         "Radios (idle / full / asleep W): "
-        + ", ".join(f"{n:,} of {r.idle_w:g} / {r.full_w:g} / {r.sleep_w:g}" for r, n in radios),
+        + ", ".join(f"{n:,} of {_radio_text(radio)}" for radio, n in radios),
     ]
+    if sizes_w := [site.generator.rated_w for site in sites if site.generator.present]:
+        span = " to ".join(dict.fromkeys(f"{w / 1000:g}" for w in (min(sizes_w), max(sizes_w))))
+        facts.append(f"Generators: {len(sizes_w):,}, of {span} kW")
     groups = {
         "Sites without a neighbour, which cannot sleep": [
             site for site in sites if not network.neighbours[site.id]
@@ -62,7 +66,7 @@ def _network_facts(network: Network) -> list[str]:
         "Sites without a grid": [site for site in sites if not site.grid],
     }
     facts += [f"{title}: {some(s.name for s in group)}" for title, group in groups.items() if group]
-    if not any(network.neighbours.values()):
+    if not any(network.neighbours.values()) and all(s.radio.layer_count == 1 for s in sites):
         facts.append("No site can take another's users. Raise sites.range_m, or list neighbours.")
     if renamed := [site for site in sites if site.name != site.id]:
         example = f"{some([renamed[0].name])} is {renamed[0].id}"
@@ -70,6 +74,12 @@ def _network_facts(network: Network) -> list[str]:
             f"Ids in topics and ledgers differ from {count(len(renamed), 'name')}: {example}"
         )
     return facts
+
+
+def _radio_text(radio: Radio) -> str:
+    text = f"{radio.idle_w:g} / {radio.full_w:g} / {radio.sleep_w:g}"
+    text += f" in {radio.layer_count} layers" * (radio.layer_count > 1)
+    return text + f" plus {radio.fixed_w:g}" * bool(radio.fixed_w)
 
 
 def _run_facts(scenario: Scenario) -> list[str]:

@@ -79,10 +79,15 @@ def build_site(entry: Entry, settings: Settings, hardware: Hardware) -> Site:
     )
 
 
+def layer_words(cell: str) -> list[str]:
+    """The names in a cell of the column `radio_layers`."""
+    return re.findall(r"[^\s,;|/+]+", cell)
+
+
 def _with_layers(radio: Radio, entry: Entry) -> Radio:
     """The radio with only some of the scenario's layers: the first few, or those that are named."""
     cell, layers = entry.cells["radio_layers"], radio.layers
-    names = set(re.findall(r"[^\s,;|/+]+", cell.casefold()))
+    names = set(layer_words(cell.casefold()))
     chosen = [layer for layer in layers if layer.name.casefold() in names]
     if not chosen and cell.isdecimal() and 1 <= int(cell) <= radio.layer_count:
         return Radio.of_layers(layers[: int(cell)], radio.fixed_w) if layers else radio

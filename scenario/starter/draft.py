@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
@@ -15,15 +16,16 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from enaam.model.errors import InputError
+from enaam.model.radio import MAX_LAYERS
 from enaam.model.site import Site
 from enaam.model.topology import distance_m, position_m
 from enaam.scenario.ids import Names
-from enaam.scenario.keys import Settings
-from enaam.scenario.loading.hardware import Hardware
+from enaam.scenario.keys import BatteryKeys, GeneratorKeys, ServerKeys, Settings
+from enaam.scenario.loading.hardware import Hardware, overlay
 from enaam.scenario.loading.load import build_scenario
 from enaam.scenario.loading.period import choose_period, count_steps
 from enaam.scenario.loading.settings import parse_settings, timing_of
-from enaam.scenario.loading.sites import build_site
+from enaam.scenario.loading.sites import build_site, layer_words
 from enaam.scenario.loading.sources import shift_days
 from enaam.scenario.notices import Findings, some
 from enaam.scenario.readers.rates import read_rates
@@ -34,6 +36,7 @@ from enaam.scenario.readers.weather import open_solar
 from enaam.scenario.series import local
 from enaam.scenario.synthetic import demo
 from enaam.scenario.synthetic.generate import generated_scenario
+from enaam.scenario.synthetic.masts import layer_keys, mast_keys, masts_scenario
 from enaam.scenario.synthetic.write import toml_value, write_tables
 
 MAX_RANGE_M = 2000
@@ -72,29 +75,73 @@ class Draft:
         return lines
 
 
-def complete(draft: Draft, is_starter: bool) -> None:
+def complete(draft: Draft, is_starter: bool, masts: bool = False) -> None:
     """Fill in the keys that the user did not give, and check that the scenario loads.
 
     A starter gets generated example files beside `draft.path`. Otherwise the keys are guessed from
-    the user's files.
+    the user's files. A site list with generators or layers is taken to be one of `masts`.
     """
+    listed = _mast_cells(draft)
+    if masts or listed:
+        _assume_masts(draft, listed)
     if is_starter:
-        _starter(draft)
+        _starter(draft, masts)
     else:
         _guess_from_files(draft)
     if "prices" not in draft.keys:
         bands = draft.settings().tariff.price_per_kwh
         draft.assume("tariff.price_per_kwh", bands, "a day and a night price. Put in your own.")
     if draft.settings().profile == "physical":
-        draft.assume("radio.preset", "micro", "micro cells, with a small server and a battery.")
+        if not draft.settings().radio.layers:
+            draft.assume("radio.preset", "micro", "micro cells, with a small server and a battery.")
+        draft.assume("battery.wear_per_kwh", *demo.WEAR)
     findings = Findings()
     with findings.attempt():
         build_scenario(draft.path, draft.settings(), findings)
     findings.raise_problems()
 
 
-def _starter(draft: Draft) -> None:
-    write_tables(generated_scenario(days=7), draft.path.parent)
+def _mast_cells(draft: Draft) -> list[str]:
+    """The site list's cell for the layers, or else "", of each site with layers or a generator."""
+    if "file" not in draft.keys.get("sites", {}):
+        return []
+    keys = draft.settings().sites
+    rows = (entry.cells for entry in scan_site_list(Path(keys.file), keys, Findings()))
+    marks = {"radio_layers", "generator_rated_w"}
+    return [cells.get("radio_layers", "") for cells in rows if marks & cells.keys()]
+
+
+def _assume_masts(draft: Draft, layer_cells: Sequence[str]) -> None:
+    keys = mast_keys()
+    if draft.keys.get("radio", {}).keys() & {"preset", "idle_w", "full_w", "sleep_w"}:
+        del keys["radio"]
+    elif names := _layer_names(layer_cells):
+        keys["radio"]["layers"] = layer_keys(names), keys["radio"]["layers"][1]
+    for table, pairs in keys.items():
+        for key, (value, reason) in pairs.items():
+            draft.assume(f"{table}.{key}", value, reason)
+
+
+def _layer_names(cells: Sequence[str]) -> list[str]:
+    """The layers that a column names, the most common first, or as many as it counts."""
+    counts = [int(cell) for cell in cells if cell.isdecimal() and int(cell) <= MAX_LAYERS]
+    named = (cell for cell in cells if not (cell.isdecimal() and int(cell) <= MAX_LAYERS))
+    uses = Counter(name.upper() for cell in named for name in layer_words(cell))
+    names = [name for name, _ in uses.most_common()]
+    return names + [f"layer{n + 1}" for n in range(len(names), max(counts, default=0))]
+
+
+def _starter(draft: Draft, masts: bool) -> None:
+    example = masts_scenario(days=7) if masts else generated_scenario(days=7)
+    write_tables(example, draft.path.parent)
+    if masts:
+        if "file" in draft.keys.get("outages", {}):
+            draft.path.with_name("outages.csv").unlink()
+        draft.assume(
+            "outages.file", "outages.csv", "generated outages. Replace them with your own."
+        )
+        draft.assume("step_minutes", 15, "the example files have a row for each.")
+        draft.assume("sites.clusters", 1, "one controller is enough for these.")
     draft.assume("timezone", demo.TIMEZONE, f"the example lies at {demo.STATION}.")
     draft.assume("start", demo.START, f"after {demo.HISTORY_DAYS} days of history.")
     draft.assume("days", 1, "the example files hold 7.")
@@ -133,8 +180,13 @@ def _guess_from_files(draft: Draft) -> None:
 def _first_site(draft: Draft) -> Site:
     settings = draft.settings()
     for entry in scan_site_list(Path(settings.sites.file), settings.sites, Findings()):
-        return build_site(entry, settings, Hardware())
+        return build_site(entry, settings, _hardware(draft))
     raise InputError(f"{settings.sites.file} has no sites. Add a row for each: site, lat, lon.")
+
+
+def _hardware(draft: Draft) -> Hardware:
+    """Enough of the hardware to read a row of the site list, which may choose among layers."""
+    return overlay(Hardware(), draft.settings().radio, ServerKeys(), BatteryKeys(), GeneratorKeys())
 
 
 def _solar_place(draft: Draft) -> Site | None:
@@ -180,9 +232,10 @@ def _sites(draft: Draft, traffic: Traffic | None) -> list[Site]:
     names = Names(traffic.series.names) if traffic else None
     sites: dict[str, Site] = {}
     others: list[str] = []
+    hardware = _hardware(draft)
     for entry in scan_site_list(path, settings.sites, Findings()):
         if entry.name in only if only else not names or names.find(entry.name):
-            sites[entry.name] = build_site(entry, settings, Hardware())
+            sites[entry.name] = build_site(entry, settings, hardware)
         elif len(others) < 6:
             others.append(entry.name)
     if traffic and names and not sites:

@@ -18,12 +18,15 @@ from enaam.scenario.synthetic.write import refuse_existing
 
 
 def init_scenario(
-    folder: Path, files: Mapping[str, Sequence[Path]], overrides: Sequence[str] = ()
+    folder: Path,
+    files: Mapping[str, Sequence[Path]],
+    overrides: Sequence[str] = (),
+    masts: bool = False,
 ) -> Draft:
     """Write `scenario.toml` and any generated tables into `folder`, and return what was assumed.
 
     `files` is keyed by table, and `overrides` are `table.key=value`. Nothing is written unless the
-    scenario loads, and nothing is overwritten.
+    scenario loads, and nothing is overwritten. With `masts`, the hardware is that of lone masts.
     """
     if folder.exists() and not folder.is_dir():
         raise InputError(
@@ -41,7 +44,7 @@ def init_scenario(
         for override in overrides:
             _override(draft.keys, override)
         try:
-            complete(draft, is_starter=not {"traffic", "sites"} & set(given))
+            complete(draft, is_starter=not {"traffic", "sites"} & set(given), masts=masts)
         except InputError as error:
             hint = "\nNothing was written. Give a key to `enaam init` as --set TABLE.KEY=VALUE."
             raise InputError(str(error).replace(f"{scratch}{os.sep}", "") + hint) from None

@@ -44,6 +44,11 @@ _TEMPLATE: dict[str, tuple[str, dict[str, tuple[Any, str]]]] = {
     "solar": ("", {"file": (None, "")}),
     "prices": ("", {"file": (None, ""), "add_per_kwh": (0.0, "Grid fees and taxes on top.")}),
     "carbon": ("", {"file": (None, "")}),
+    "outages": (
+        "A row for each grid outage: start, end, and perhaps site and announced.",
+        {"file": (None, "")},
+    ),
+    "grid": ("", {"max_w": (5000, "The most that a site may draw.")}),
     "tariff": (
         "",
         {
@@ -52,11 +57,21 @@ _TEMPLATE: dict[str, tuple[str, dict[str, tuple[Any, str]]]] = {
                 {"00:00": 0.15, "08:00": 0.30, "20:00": 0.15},
                 "One number, or a price from each local time on.",
             ),
+            "export_per_kwh": (0.05, "What energy that is fed in earns."),
         },
     ),
     "radio": (
         "",
-        {"preset": ("micro", "macro, rrh, micro, pico or femto; or set idle_w, full_w, sleep_w.")},
+        {
+            "preset": (
+                "micro",
+                "macro, rrh, micro, pico or femto; or set idle_w, full_w, sleep_w.",
+            ),
+            "layers": (
+                None,
+                "In place of a preset. The first gives coverage, and the rest can sleep.",
+            ),
+        },
     ),
     "server": (
         "",
@@ -67,10 +82,20 @@ _TEMPLATE: dict[str, tuple[str, dict[str, tuple[Any, str]]]] = {
         {
             "capacity_wh": (2400, "0 for sites without a battery."),
             "low": (0.3, "The reserve, kept for grid outages."),
+            "wear_per_kwh": (None, "The cost of each kWh that it gives out."),
+        },
+    ),
+    "generator": (
+        "",
+        {
+            "rated_w": (8000, "Left out or 0, there is none. Or give it in the site list."),
+            "start": (0.2, "Left alone, it runs from this share of the battery,"),
+            "stop": (0.8, "up to this one."),
+            "quiet_hours": ("22:00-06:00", "The controller asks for no run in these hours."),
         },
     ),
 }
-_NEED_A_FILE = ("traffic", "solar", "prices", "carbon")
+_NEED_A_FILE = ("traffic", "solar", "prices", "carbon", "outages")
 
 
 def render(keys: Mapping[str, Any], assumed: Mapping[str, str]) -> str:

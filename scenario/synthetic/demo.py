@@ -16,6 +16,8 @@ LAT, LON, TIMEZONE = 36.1, -79.95, "America/New_York"
 START = datetime(2024, 9, 17, tzinfo=ZoneInfo(TIMEZONE))
 SITES, HISTORY_DAYS = 24, 14
 SPACING_M = 220.0
+WEAR = 0.06, "a battery at 300 EUR or USD a kWh that lasts 5,000 cycles. Put in your own."
+"""A value for `battery.wear_per_kwh`, with its reason."""
 
 
 def grid_sites(

@@ -1,4 +1,4 @@
-"""Write a generated scenario as files: a TOML with every key, and three plain tables."""
+"""Write a generated scenario as files: a TOML with every key, and plain tables."""
 
 import csv
 import json
@@ -15,7 +15,8 @@ from enaam.model.site import Site
 from enaam.scenario.scenario import Scenario
 from enaam.scenario.series import Array, local
 
-_PARTS = ("radio", "server", "battery")
+_PARTS = ("radio", "server", "battery", "generator")
+_TABLES = ("sites", "traffic", "solar")
 
 
 def toml_value(value: Any) -> str:
@@ -23,9 +24,15 @@ def toml_value(value: Any) -> str:
     if isinstance(value, date | time):
         return value.isoformat()
     if isinstance(value, Mapping):
-        pairs = (f"{toml_value(name)} = {toml_value(item)}" for name, item in value.items())
+        pairs = (f"{_key(name)} = {toml_value(v)}" for name, v in value.items() if v is not None)
         return f"{{ {', '.join(pairs)} }}"
+    if isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
+        return "".join(["[\n", *(f"  {toml_value(item)},\n" for item in value), "]"])
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _key(name: str) -> str:
+    return name if name.isascii() and name.isidentifier() else toml_value(name)
 
 
 def refuse_existing(paths: Iterable[Path]) -> None:
@@ -38,7 +45,8 @@ def refuse_existing(paths: Iterable[Path]) -> None:
 def write_scenario(scenario: Scenario, folder: Path) -> Path:
     """Write what `generated_scenario` made, and return the path of its TOML."""
     path = folder / "scenario.toml"
-    refuse_existing([path, *(folder / f"{name}.csv" for name in ("sites", "traffic", "solar"))])
+    tables = [*_TABLES, *["outages"] * bool(scenario.settings["outages"])]
+    refuse_existing([path, *(folder / f"{name}.csv" for name in tables)])
     write_tables(scenario, folder)
     with path.open("x", encoding="utf-8") as file:
         file.write(_toml(scenario))
@@ -46,7 +54,7 @@ def write_scenario(scenario: Scenario, folder: Path) -> Path:
 
 
 def write_tables(scenario: Scenario, folder: Path) -> None:
-    """Write a generated scenario's `traffic.csv`, `solar.csv` and `sites.csv` into `folder`."""
+    """Write a generated scenario's tables: traffic, solar power, sites and any outages."""
     folder.mkdir(parents=True, exist_ok=True)
     sites = list(scenario.network.sites.values())
     both = (scenario.history, scenario.run)
@@ -63,6 +71,18 @@ def write_tables(scenario: Scenario, folder: Path) -> None:
         writer = csv.DictWriter(file, header, lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)
+    if scenario.settings["outages"]:
+        _write_outages(folder / "outages.csv", scenario)
+
+
+def _write_outages(path: Path, scenario: Scenario) -> None:
+    zone = scenario.network.timezone
+    with path.open("x", encoding="utf-8") as file:
+        file.write("start,end,site,announced\n")
+        for each in scenario.run.outages:
+            times = local(each.start_s, zone), local(each.end_s, zone)
+            announced = local(each.announced_s, zone) if each.is_announced else ""
+            file.write(",".join([*times, each.site or "", announced]) + "\n")
 
 
 def _write_series(path: Path, scenario: Scenario, names: list[str], rows: Iterable[Array]) -> None:
@@ -81,15 +101,25 @@ def _site_row(site: Site, settings: Mapping[str, Any]) -> dict[str, Any]:
         "capacity_per_hour": settings["traffic"]["capacity_per_hour"],
         "grid": settings["sites"]["grid"],
         "never_sleeps": False,
+        "grid_max_w": settings["grid"]["max_w"],
     }
     row |= {
         key: getattr(site, key) for key, value in defaults.items() if getattr(site, key) != value
     }
     for part in _PARTS:
+        if part == "server" and not (site.server.present or settings[part]["max_vms"]):
+            continue
         for key, value in asdict(getattr(site, part)).items():
             if key == "rates_mb_s":
                 if list(value) != settings[part][key]:
                     row[f"{part}_{key}"] = " ".join(map(str, value))
+            elif key == "layers":
+                if len(value) != len(settings[part][key] or ()) and value:
+                    row["radio_layers"] = " ".join(layer["name"] for layer in value)
+            elif site.radio.layers and part == "radio" and key != "fixed_w":
+                continue  # They are the sums of the layers' powers.
+            elif not site.battery.present and key == "wear_per_kwh":
+                continue
             elif value != settings[part][key] and (value or key != "max_w"):
                 row[f"{part}_{key}"] = value
     return row

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from random import Random
 from unittest.mock import patch
 
-from enaam.agents.live.modes import ShadowEnergy, ShadowRadio, ShadowServer
+from enaam.agents.live.modes import ShadowEnergy, ShadowGenerator, ShadowRadio, ShadowServer
 from enaam.agents.radio import MeteredRadio
 from enaam.agents.site import Devices, build_agent
 from enaam.broker.bus import MemoryBus
@@ -20,9 +20,14 @@ from enaam.runtime.store import MemoryStore
 
 def in_shadow(site, role, env, devices):
     """An agent as `enaam site` builds it in shadow mode: it cannot write to the plant."""
-    switch = ShadowRadio(devices.radio._switch.read, env.clock)
-    radio = MeteredRadio(site, switch, devices.radio._counter, env.network.timing, env.clock, ())
-    shadows = Devices(radio, ShadowEnergy(devices.energy.read), ShadowServer(devices.server.read))
+    model, timing = env.network.sites[site].radio, env.network.timing
+    switch = ShadowRadio(devices.radio._switch.read, env.clock, model.layer_count)
+    shadows = Devices(
+        MeteredRadio(site, switch, devices.radio._counter, timing, env.clock, (), model),
+        ShadowEnergy(devices.energy.read),
+        ShadowServer(devices.server.read),
+        ShadowGenerator(devices.generator.read, env.clock),
+    )
     return build_agent(site, role, env, shadows, lambda: "shadow")
 
 

@@ -24,7 +24,7 @@ from enaam.scenario.series import Array
 LEVELS = 41
 
 
-class Choice(NamedTuple):
+class BackupChoice(NamedTuple):
     """By site: the floor if the grid is up, and whether to run the generator if it is down.
 
     `cost` is that of a little more demand, as a multiple of the ordinary price.
@@ -117,7 +117,7 @@ class BackupPlan:
         self._more = np.maximum(last - np.arange(len(ends_h))[:, None], 0) * (plant.rated_w.T > 0)
         self._ahead = self._go_back()
 
-    def choose(self, step: int, stored_wh: Array, grid: Flags, running: Flags) -> Choice:
+    def choose(self, step: int, stored_wh: Array, grid: Flags, running: Flags) -> BackupChoice:
         """What is best in one of the near steps, from the true state of each site."""
         plant, ahead = self._plant, self._ahead[step]
         extra_wh = np.maximum(1 / self._per_level, 1.0)
@@ -131,7 +131,7 @@ class BackupPlan:
         cost = (costs[:, 1] - costs[:, 0]) / extra_wh[:, 0]
         # A start makes costs jump, but no Wh is dearer than the generator's.
         cost = np.clip(cost, 0, plant.generated[:, 0])
-        return Choice(floor_wh[0, :, 0], (on < off)[0, :, 0], cost / self._risks.unit)
+        return BackupChoice(floor_wh[0, :, 0], (on < off)[0, :, 0], cost / self._risks.unit)
 
     def _go_back(self) -> list[_Ahead]:
         """What lies ahead after each near step."""

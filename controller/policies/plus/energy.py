@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from enaam.controller.forecast.series import Flags
-from enaam.controller.policies.plus.backup import BackupPlan, Choice
+from enaam.controller.policies.plus.backup import BackupChoice, BackupPlan
 from enaam.controller.policies.plus.battery import BatteryPlan, Terms, plan_batteries
 from enaam.controller.policies.plus.costs import HostCost
 from enaam.controller.policies.plus.outlook import Day, Outlook
@@ -51,7 +51,7 @@ class Energy:
         self._outlook = Outlook(cluster, costs)
         self._plan: BatteryPlan | None = None
         self._backup: BackupPlan | None = None
-        self._choice: Choice | None = None
+        self._choice: BackupChoice | None = None
         # The columns of the sites in the backup plan.
         self._at_risk: list[int] = []
         self._planned = range(0)

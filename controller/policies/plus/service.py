@@ -101,10 +101,12 @@ class Service:
         """A sentence for the operator, if the target is missed and nothing more could meet it."""
         if self._debt_days <= 0 or self._unavoidable_share <= 1 - self._target:
             return None
+        where = "were short of energy"
+        if any(site.server.present for site in self._cluster.known_sites):
+            where = f"were awake, had no guests and ran every VM, or {where}"
         return (
             f"the service target of {self._target:.2%} is out of reach: "
-            f"{self._unavoidable_share:.2%} of recent work was missed at sites that were awake, "
-            "had no guests and ran every VM, or were short of energy"
+            f"{self._unavoidable_share:.2%} of recent work was missed at sites that {where}"
         )
 
     def update(self, now: Situation, coming: Loads, scarce: Collection[str] = ()) -> None:
