@@ -61,11 +61,11 @@ class Energy:
         self.weights = [1.0] * len(sites)
         self.scarce: set[str] = set()
 
-    def update(self, now: Situation, power_w: Array) -> None:
-        """Call once a step, with what each known site draws at present."""
+    def update(self, now: Situation) -> None:
+        """Call once a step."""
         step, views = self._timing.step_index(now.time_s), [now.sites[s.id] for s in self._sites]
         self._choice, self.scarce = None, set()
-        self._outlook.learn(now, power_w)
+        self._outlook.learn(now)
         each = list(zip(self._sites, views, strict=True))
         grid = [site.grid and view.grid_ok for site, view in each]
         usable = [site.generator.present and view.generator != "failed" for site, view in each]

@@ -7,12 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from enaam.controller.policies.plus.costs import HostCost
-from enaam.controller.situation import Cluster, Situation
+from enaam.controller.situation import Cluster, SiteView, Situation
+from enaam.model.site import Site
 from enaam.scenario.series import Array
 
 AHEAD_S = 86_400
-# Four solar scenarios, taken as equally likely: these quantiles of the forecast.
-SOLAR_LEVELS = (0.125, 0.375, 0.625, 0.875)
+# Four solar scenarios, taken as equally likely: these quantiles of the forecast, moved so that
+# their mean is the expected value. A day's sum varies less than its steps do, since clouds come and
+# go, so each keeps only a share of its distance from that mean.
+SOLAR_LEVELS, SOLAR_SPREAD_KEPT = (0.125, 0.375, 0.625, 0.875), 0.6
 _ROLE_LASTS_H = 3.0
 _HABIT_DAYS = 3.0
 _CURVE_LOADS = np.linspace(0, 1, 21)
@@ -52,21 +55,23 @@ class Day(NamedTuple):
 class Outlook:
     """Forecasts each known site's surplus.
 
-    Its demand is what its forecast load would draw, corrected by its habit at that hour, such as
-    sleeping or hosting. The correction starts from its present role.
+    Its demand is what its forecast load would draw, corrected by its habit at that hour: sleeping,
+    hosting, or keeping layers and VMs spare. The correction starts from its present role.
     """
 
     def __init__(self, cluster: Cluster, costs: Sequence[HostCost]) -> None:
         self._network = cluster.network
+        self._sites = cluster.known_sites
         self._curves_w = [[c.power_w(load * c.size) for load in _CURVE_LOADS] for c in costs]
         self._habit_w = np.zeros((24, len(costs)))
         self._seen = np.zeros(24)
         self._present_w = np.zeros(len(costs))
 
-    def learn(self, now: Situation, power_w: Array) -> None:
-        """Call once a step, with what each site draws at present."""
+    def learn(self, now: Situation) -> None:
+        """Call once a step."""
         hour, most = int(now.time_s // 3600 % 24), _HABIT_DAYS / self._network.timing.step_h
-        self._present_w = power_w - self._awake_w(now.load(1))[0]
+        drawn_w = [_drawn_w(site, now.sites[site.id]) for site in self._sites]
+        self._present_w = np.nan_to_num(drawn_w - self._awake_w(now.last_load[None])[0])
         self._seen[hour] = min(self._seen[hour] + 1, max(most, 1))
         self._habit_w[hour] += (self._present_w - self._habit_w[hour]) / self._seen[hour]
 
@@ -75,6 +80,8 @@ class Outlook:
         timing, objective = self._network.timing, self._network.control.objective
         steps = max(round(AHEAD_S / timing.step_s), near + 1)
         solar_w = np.stack([now.solar_w(steps, level) for level in SOLAR_LEVELS], axis=1)
+        apart_w = SOLAR_SPREAD_KEPT * (solar_w - solar_w.mean(axis=1, keepdims=True))
+        solar_w = np.maximum(now.solar_w(steps)[:, None] + apart_w, 0.0)
         surplus_wh = (solar_w - self._demand_w(now, steps)[:, None]) * timing.step_h
         prices, exports = np.ones(steps), np.zeros(steps)
         if objective == "cost":
@@ -96,3 +103,14 @@ class Outlook:
     def _awake_w(self, load: Array) -> Array:
         each = zip(load.T, self._curves_w, strict=True)
         return np.array([np.interp(own, _CURVE_LOADS, curve_w) for own, curve_w in each]).T
+
+
+def _drawn_w(site: Site, view: SiteView) -> float:
+    """What a site draws as it was last heard, or NaN if its load is unknown."""
+    if view.host:
+        return site.asleep_w(view.vms)
+    if view.carried is None:
+        return np.nan
+    busy = min(view.carried / site.radio.capacity(view.layers or None), 1.0)
+    served_mb = site.server.work_mb(site.server.served(view.vms, view.carried))
+    return site.radio.awake_w(busy, view.layers or None) + site.server.power_w(view.vms, served_mb)

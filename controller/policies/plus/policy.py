@@ -7,8 +7,6 @@ from collections.abc import Callable, Mapping
 from statistics import fmean
 from typing import TypeVar
 
-import numpy as np
-
 from enaam.controller.policies.base import Policy
 from enaam.controller.policies.plus.costs import cost_of
 from enaam.controller.policies.plus.demand import Demand
@@ -18,7 +16,7 @@ from enaam.controller.policies.plus.radios import Radios
 from enaam.controller.policies.plus.service import Service
 from enaam.controller.situation import Cluster, Hosts, Situation
 from enaam.model.server import Vms
-from enaam.scenario.series import DAY_S, Array
+from enaam.scenario.series import DAY_S
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -104,7 +102,7 @@ class EnaamPlus(Policy):
             return
         self._time_s, self._failed, self._awake = now.time_s, set(), {}
         self._stage(now, "load forecast", lambda: self._learn(now), None)
-        self._stage(now, "battery plan", lambda: self._energy.update(now, self._power_w(now)), None)
+        self._stage(now, "battery plan", lambda: self._energy.update(now), None)
         energy, service = self._energy, self._service
         for site, cost, weight in zip(self.cluster.known, self._costs, energy.weights, strict=True):
             cost.set_prices(weight, service.penalty_at(site in energy.scarce))
@@ -140,17 +138,6 @@ class EnaamPlus(Policy):
             for site in self.cluster.members:
                 if note not in (reason := now.reasons.get(site, "")):
                     now.explain(site, f"{note}; {reason}" if reason else note)
-
-    def _power_w(self, now: Situation) -> Array:
-        """What each known site draws in its present role."""
-        powers_w = []
-        for site, cost, mean in zip(
-            self.cluster.known, self._costs, self._demand.step.means, strict=True
-        ):
-            view = now.sites[site]
-            load = max(mean, (view.carried or 0.0) * cost.size)
-            powers_w.append(cost.power_w(None if view.host else load))
-        return np.array(powers_w)
 
     def _choose_layers(self, now: Situation, hosts: Hosts) -> dict[str, int]:
         if all(now.sites[site].layers is None for site in self.cluster.members):
