@@ -4,8 +4,10 @@
 
 The part `milan` plays the reference case. `other` plays it on other traffic, winter sun, hourly
 steps and a short history. `curve` plays it at several service targets, and `guests` at several
-values of `guest_cost`. `bursty` plays generated cells with frequent bursts. Each ledger is checked
-by the audit in the shared folder, and a policy's figures are the audit's.
+values of `guest_cost`. `wear` prices its batteries' wear. `bursty` plays generated cells with
+frequent bursts. `towers` plays the reference case of masts, and `other-towers` plays that with
+hourly steps, other hardware and winter sun. Each ledger is checked by the audit in the shared
+folder, and a policy's figures are the audit's.
 """
 
 import argparse
@@ -27,37 +29,39 @@ from enaam.lab.trial import Trial
 from enaam.scenario.loading.load import load_scenario
 from enaam.scenario.synthetic.write import write_scenario
 
-PARTS = ("milan", "other", "curve", "guests", "bursty")
+PARTS = ("milan", "other", "curve", "guests", "wear", "bursty", "towers", "other-towers")
 TARGETS = (0.99, 0.9925, 0.9975, 0.999)  # The default, 0.995, is in `milan`.
 GUEST_COSTS, BURSTY_SEEDS = (1.5, 2.0), (0, 1, 2)
+WEARS = (0.06, 0.12)
 POLICIES = ("rules", "deta-r", "enaam", "enaam-plus")
 COLUMNS = ("consumed_kwh", "grid_kwh", "cost", "edge_served", "switches_per_site_day")
+MAST_COLUMNS = ("fuel_l", "generator_starts", "down_site_steps")
 BASELINE_COLUMNS = ("consumed_kwh", "cost")
 STEPS_PER_DAY = 144
 
 
 class Variants:
-    """Writes copies of the reference case, each with one thing changed."""
+    """Writes copies of a reference case, each with one thing changed."""
 
-    def __init__(self, shared: Path, folder: Path) -> None:
-        self._case, self._formats = shared / "cases" / "milan", shared / "formats"
+    def __init__(self, shared: Path, folder: Path, case: str = "milan") -> None:
+        self._case, self._formats = shared / "cases" / case, shared / "formats"
         self._folder = folder
 
-    def write(self, name: str, extra: str = "", keys: dict[str, int] | None = None, **tables):
+    def write(self, name: str, extra: str = "", keys: dict[str, float] | None = None, **tables):
         folder = self._folder / name
         folder.mkdir(parents=True)
         text = (self._case / "scenario.toml").read_text(encoding="utf-8")
         for key, value in (keys or {}).items():
             text = re.sub(rf"(?m)^{key} = \S+", f"{key} = {value}", text)
         (folder / "scenario.toml").write_text(text + extra, encoding="utf-8")
-        for table in ("sites", "traffic", "solar"):
+        for table in (path.stem for path in self._case.glob("*.csv")):
             tables.get(table, self._read(table)).to_csv(folder / f"{table}.csv", index=False)
         return folder / "scenario.toml"
 
-    def with_guest_cost(self, guest_cost: float) -> Path:
-        path = self.write(f"guest-cost-{guest_cost}")
+    def with_key(self, table: str, key: str, value: float) -> Path:
+        path = self.write(f"{key}-{value}")
         text = path.read_text(encoding="utf-8")
-        path.write_text(text.replace("[sites]", f"[sites]\nguest_cost = {guest_cost}"), "utf-8")
+        path.write_text(text.replace(f"[{table}]", f"[{table}]\n{key} = {value}"), "utf-8")
         return path
 
     def bursty(self, seed: int) -> Path:
@@ -69,6 +73,15 @@ class Variants:
         yield self.write("winter", solar=self._winter())
         yield self.write("hourly", keys={"step_minutes": 60, "slot_minutes": 60})
         yield self.write("5-days", traffic=self._read("traffic")[15 * STEPS_PER_DAY :])
+
+    def other_towers(self) -> Iterator[Path]:
+        yield self.write("towers-hourly", keys={"step_minutes": 60, "slot_minutes": 60})
+        sites = self._read("sites")
+        sites["battery_capacity_wh"] = sites["battery_capacity_wh"].to_numpy()[::-1]
+        sites["generator_rated_w"] = (0.6 * sites["generator_rated_w"]).astype(int)
+        keys = {"min_run_minutes": 90, "cost_per_start": 2.0, "wear_per_kwh": 0.15}
+        yield self.write("towers-hardware", keys=keys, sites=sites)
+        yield self.write("towers-winter", solar=self._winter())
 
     def _read(self, table: str) -> pd.DataFrame:
         return pd.read_csv(self._case / f"{table}.csv")
@@ -110,6 +123,7 @@ def play(path: Path, policy: str, audit: Path) -> None:
         sys.exit(f"The audit rejects {out}:\n{done.stderr}")
     totals = json.loads(done.stdout)
     cells = [path.parent.name, policy, *(totals[name] for name in COLUMNS)]
+    cells += [totals.get(name, 0) for name in MAST_COLUMNS]
     cells += [*(baseline[name] for name in BASELINE_COLUMNS), f"{cpu_s:.0f}"]
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
@@ -128,7 +142,8 @@ def main() -> None:
         parser.error(f"{audit} is missing. Give the folder of the reference data as --shared.")
     if args.out and args.out.exists():
         parser.error(f"{args.out} exists. Give a new folder as --out.")
-    heads = ["case", "policy", *COLUMNS, *(f"always-on {c}" for c in BASELINE_COLUMNS), "cpu_s"]
+    heads = ["case", "policy", *COLUMNS, *MAST_COLUMNS]
+    heads += [*(f"always-on {c}" for c in BASELINE_COLUMNS), "cpu_s"]
     print(f"| {' | '.join(heads)} |\n{'|---' * len(heads)}|")
     with tempfile.TemporaryDirectory() as scratch:
         variants = Variants(args.shared, args.out or Path(scratch))
@@ -136,7 +151,13 @@ def main() -> None:
         for path in [*paths, *(variants.others() if "other" in parts else ())]:
             for policy in args.policy or POLICIES:
                 play(path, policy, audit)
-        paths = [variants.with_guest_cost(cost) for cost in GUEST_COSTS if "guests" in parts]
+        paths = [
+            variants.with_key("sites", "guest_cost", c) for c in GUEST_COSTS if "guests" in parts
+        ]
+        paths += [variants.with_key("battery", "wear_per_kwh", w) for w in WEARS if "wear" in parts]
+        towers = Variants(args.shared, args.out or Path(scratch), "towers")
+        paths += [towers.write("towers")] if "towers" in parts else []
+        paths += towers.other_towers() if "other-towers" in parts else []
         for path in paths + [variants.bursty(seed) for seed in BURSTY_SEEDS if "bursty" in parts]:
             for policy in args.policy or ("rules", "enaam-plus"):
                 play(path, policy, audit)

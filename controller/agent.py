@@ -238,6 +238,8 @@ class Controller(Actor):
                     reserve_wh=site.battery.reserve_wh,
                     layers=len(site.radio.layers) if site.radio.layer_count > 1 else None,
                     server=site.server.present,
+                    grid=site.grid,
+                    generator=site.generator.present,
                 )
                 for site in sites
             },

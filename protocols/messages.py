@@ -286,6 +286,8 @@ class SiteLayout(WireModel):
     reserve_wh: Amount
     layers: Layers | None = Field(None, description="Left out for a radio of one layer")
     server: bool = Field(True, description="Whether it has an edge server")
+    grid: bool = Field(True, description="Whether it has a grid connection")
+    generator: bool = Field(False, description="Whether it has a generator")
 
 
 class Layout(Message):

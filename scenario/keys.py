@@ -128,12 +128,17 @@ class Keys(BaseModel):
     )
 
 
-class FileKeys(Keys):
+class TextKeys(Keys):
     """Keys that say how to read an ambiguous file. Each one that is left out is detected."""
 
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
-    decimal: Literal[".", ","] | None = None
     sheet: str | None = None
+
+
+class FileKeys(TextKeys):
+    """The same for a file with numbers."""
+
+    decimal: Literal[".", ","] | None = None
 
 
 class SeriesKeys(FileKeys):
@@ -196,7 +201,7 @@ class PriceKeys(RateKeys):
     add_per_kwh: float = Field(0.0, ge=-1e9, le=1e9)
 
 
-class OutagesKeys(FileKeys):
+class OutagesKeys(TextKeys):
     """The `[outages]` table: a file with a row for each grid outage, past or announced."""
 
     file: str

@@ -1,10 +1,11 @@
 """The headline and the cards that open the dashboard and the report.
 
-A saving always comes with its baseline and the share of edge work served.
+A saving always comes with its baseline and the share of work served.
 """
 
 from typing import Literal, NamedTuple, Protocol
 
+from enaam.lab.totals import work_name
 from enaam.scenario.keys import Control
 from enaam.scenario.notices import share_text
 
@@ -33,6 +34,18 @@ class Figures(Protocol):
     @property
     def edge_served(self) -> float:
         """The share of edge work that was served, from 0 to 1."""
+
+
+class MastFigures(NamedTuple):
+    """What a page adds for masts, each None if it is not known.
+
+    `all_carbon` is whether the carbon is sure to include the grid's, and not only the fuel's.
+    """
+
+    fuel_l: float | None
+    carbon_kg: float | None
+    uptime: float | None
+    all_carbon: bool
 
 
 class Card(NamedTuple):
@@ -65,23 +78,43 @@ def change(value: float, baseline: float, unit: str) -> tuple[str, Tone]:
 
 
 def cards(
-    ours: Figures, baseline: Figures, currency: str | None, target: float = DEFAULT_TARGET
+    ours: Figures,
+    baseline: Figures,
+    currency: str | None,
+    target: float = DEFAULT_TARGET,
+    servers: bool = True,
 ) -> list[Card]:
-    """The cards for energy used, grid energy, cost if there is a currency, and edge work served."""
+    """The cards for energy used, grid energy, cost if there is a currency, and work served."""
     amounts = [
         ("Energy used", ours.consumed_kwh, baseline.consumed_kwh, "kWh"),
         ("Grid energy", ours.grid_kwh, baseline.grid_kwh, "kWh"),
     ]
     if currency is not None:
         amounts.append(("Cost", ours.cost, baseline.cost, currency))
-    found = [
-        Card(name, amount(a), unit, amount(b), *change(a, b, unit)) for name, a, b, unit in amounts
-    ]
-    return [*found, _served_card(ours.edge_served, baseline.edge_served, target)]
+    label = f"{work_name(servers).capitalize()} served"
+    served = _share_card(label, ours.edge_served, baseline.edge_served, target)
+    return [*(_amount_card(*each) for each in amounts), served]
 
 
-def _served_card(served: float, baseline: float, target: float) -> Card:
-    """The card for edge work. A loss within the target does not count as worse.
+def mast_cards(ours: MastFigures, baseline: MastFigures) -> list[Card]:
+    """The cards for fuel, carbon and uptime, where both sides know them."""
+    found = []
+    if ours.fuel_l is not None and baseline.fuel_l is not None:
+        found.append(_amount_card("Fuel", ours.fuel_l, baseline.fuel_l, "l"))
+    if ours.carbon_kg is not None and baseline.carbon_kg is not None:
+        label = "Carbon" if ours.all_carbon else "Carbon, where known"
+        found.append(_amount_card(label, ours.carbon_kg, baseline.carbon_kg, "kg"))
+    if ours.uptime is not None and baseline.uptime is not None:
+        found.append(_share_card("Uptime", ours.uptime, baseline.uptime, 1.0))
+    return found
+
+
+def _amount_card(label: str, value: float, baseline: float, unit: str) -> Card:
+    return Card(label, amount(value), unit, amount(baseline), *change(value, baseline, unit))
+
+
+def _share_card(label: str, served: float, baseline: float, target: float) -> Card:
+    """The card for a share. A loss within the target does not count as worse.
 
     The gap is that of the two figures as shown.
     """
@@ -89,13 +122,15 @@ def _served_card(served: float, baseline: float, target: float) -> Card:
     points = float(after.rstrip("%")) - float(before.rstrip("%"))
     tone: Tone = "better" if points > 0 else "worse" if points and served < target else "same"
     text = f"{abs(points):.2f} points {'more' if points > 0 else 'less'}" if points else "the same"
-    return Card("Edge work served", after, "", before, text, tone)
+    return Card(label, after, "", before, text, tone)
 
 
-def headline(policy: str, ours: Figures, baseline: Figures, currency: str | None) -> str:
+def headline(
+    policy: str, ours: Figures, baseline: Figures, currency: str | None, servers: bool = True
+) -> str:
     """One sentence on a policy's energy and cost against always-on, and the work that it served."""
     energy, tone = change(ours.consumed_kwh, baseline.consumed_kwh, "kWh")
     text = f"{policy} used {energy} energy {'as' if tone == 'same' else 'than'} always-on"
     if currency is not None:
         text += f", cost {change(ours.cost, baseline.cost, currency)[0]},"
-    return f"{text} and served {share_text(ours.edge_served)} of the edge work."
+    return f"{text} and served {share_text(ours.edge_served)} of the {work_name(servers)}."

@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 from enaam.model.errors import InputError
 from enaam.model.site import Site
 from enaam.scenario.ids import Names
-from enaam.scenario.keys import OutagesKeys
+from enaam.scenario.keys import FileKeys, OutagesKeys
 from enaam.scenario.notices import Findings, count, quote, some
 from enaam.scenario.outages import Outage
 from enaam.scenario.readers.site_list import SITE_HEADERS
@@ -54,7 +54,9 @@ def read_outages(
     folder: Path, keys: OutagesKeys, timezone: str, sites: Sequence[Site], findings: Findings
 ) -> tuple[Outage, ...]:
     """The outages of these sites, in order of their start. Rows may overlap."""
-    table = open_table(folder / keys.file, keys, findings)
+    table = open_table(
+        folder / keys.file, FileKeys(encoding=keys.encoding, sheet=keys.sheet), findings
+    )
     line, header, columns = _header(table)
     rows = list(_rows(table, line, columns))
     zone = ZoneInfo(keys.timezone) if keys.timezone else zone_in_header(header[columns["start"]])

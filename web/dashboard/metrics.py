@@ -8,7 +8,7 @@ from prometheus_client.registry import Collector
 
 from enaam.web.dashboard.monitor import Monitor
 from enaam.web.dashboard.network import WatchedNetwork
-from enaam.web.dashboard.site import MARKS, STATES, count_vms
+from enaam.web.dashboard.site import MARKS, STATES, count_vms, is_running
 
 _GAUGES = {
     "broker_connected": "1 while the dashboard is connected to the broker",
@@ -18,9 +18,12 @@ _GAUGES = {
     "consumed_kwh": "Energy used so far, under the policy and under always-on",
     "grid_kwh": "Grid energy so far, under the policy and under always-on",
     "cost": "Cost so far, under the policy and under always-on",
+    "fuel_liters": "Fuel burnt so far, under the policy and under always-on",
     "edge_served_ratio": "Share of edge work served so far, under the policy and under always-on",
     "site_state": "1 for the state that a site is in",
     "site_load_ratio": "Load of a site's own users, where 1 fills a radio",
+    "site_layers": "Awake layers, at a site whose layers can sleep",
+    "site_generator_running": "1 while a site's generator runs",
     "site_vms": "Running VMs",
     "site_battery_wh": "Stored energy",
     "site_solar_watts": "Solar power over the last step",
@@ -67,6 +70,7 @@ class Snapshot(Collector):
             labels = {"network": network.name, "basis": result.basis, "side": side}
             self._set("consumed_kwh", totals.consumed_kwh, **labels)
             self._set("grid_kwh", totals.grid_kwh, **labels)
+            self._set("fuel_liters", totals.fuel_l, **labels)
             self._set("edge_served_ratio", totals.edge_served, **labels)
             if result.currency is not None:
                 self._set("cost", totals.cost, currency=result.currency, **labels)
@@ -78,12 +82,14 @@ class Snapshot(Collector):
             self._set("site_state", 1, state=site.state, **labels)
             if (bs := site.bs.latest) and not site.bs.silent(since_s):
                 self._set("site_load_ratio", bs.offered, **labels)
+                self._set("site_layers", bs.layers, **labels)
             if (server := site.hypervisor.latest) and not site.hypervisor.silent(since_s):
                 self._set("site_vms", count_vms(server.vms), **labels)
             if (energy := site.energy.latest) and not site.energy.silent(since_s):
                 self._set("site_battery_wh", energy.battery_wh, **labels)
                 self._set("site_solar_watts", energy.solar_w, **labels)
                 self._set("site_grid_watts", energy.grid_w, **labels)
+                self._set("site_generator_running", is_running(energy.generator), **labels)
 
     def _set(self, name: str, value: float | None, **labels: str) -> None:
         if value is not None:

@@ -19,16 +19,19 @@ from enaam.protocols.messages import (
     Layout,
     Plan,
     Progress,
+    SitePlan,
     Status,
     Telemetry,
 )
 from enaam.protocols.roles import ROLES, Role
+from enaam.scenario.notices import count
 from enaam.web.dashboard.savings import ProgressLog
 from enaam.web.dashboard.site import (
     MAX_FORECAST_SLOTS,
     Decision,
     WatchedSite,
     count_vms,
+    is_running,
 )
 
 MAX_EVENTS = 100
@@ -113,13 +116,14 @@ class WatchedNetwork:
         values: tuple[float | None, ...] = ()
         if isinstance(telemetry, BsTelemetry):
             forecast = site.forecast_for(telemetry.time, self.slot_s)
-            values = telemetry.offered, telemetry.carried, forecast, None
+            values = telemetry.offered, telemetry.carried, forecast, telemetry.layers, None
             # The guests follow from the other sites' hosts, and could take much room.
             telemetry = (
                 telemetry.model_copy(update={"guests": ()}) if telemetry.guests else telemetry
             )
         elif isinstance(telemetry, EnergyTelemetry):
-            values = telemetry.battery_wh, telemetry.solar_w, telemetry.grid_w
+            running = is_running(telemetry.generator)
+            values = telemetry.battery_wh, telemetry.solar_w, telemetry.grid_w, running
         elif isinstance(telemetry, HypervisorTelemetry):
             values = (count_vms(telemetry.vms),)
         stream.record(telemetry, values, now_s)
@@ -143,7 +147,7 @@ class WatchedNetwork:
         self.clusters[cluster] = online
 
     def on_plan(self, plan: Plan) -> None:
-        """Keep each site's decision, and add any change of host to the feed."""
+        """Keep each site's decision, and add changes of host, layers and generator to the feed."""
         for site_id, each in plan.sites.items():
             if (site := self.sites.get(site_id)) is None:
                 continue
@@ -153,10 +157,13 @@ class WatchedNetwork:
             if each.host != (site.decision.host if site.decision else None):
                 text = f"to sleep, users to {self.name_of(each.host)}" if each.host else "to wake"
                 self.feed.decisions.appendleft(FeedEvent(plan.time, site_id, text, each.reason))
+            for text in _mast_orders(site.decision, each):
+                self.feed.decisions.appendleft(FeedEvent(plan.time, site_id, text, each.reason))
             site.note_estimate(plan.time, each.load_estimate)
             forecast = each.load_forecast[:MAX_FORECAST_SLOTS]
+            orders = each.host, each.vms, each.floor_wh
             site.decide(
-                Decision(plan.time, each.host, each.vms, each.floor_wh, forecast, each.reason)
+                Decision(plan.time, *orders, forecast, each.reason, each.layers, each.generator)
             )
 
     def on_handoff(self, handoff: Handoff) -> None:
@@ -233,7 +240,7 @@ class WatchedNetwork:
                 changes.append((_MODES[now.mode], ""))
             if (down := now.radio == "down") != bool(before and before.radio == "down"):
                 changes.append(("radio is down" if down else "radio is back", ""))
-        elif isinstance(now, EnergyTelemetry) and now.was_read:
+        elif isinstance(now, EnergyTelemetry) and now.was_read and self.sites[now.site].has_grid:
             was_out = before is not None and before.autonomy_s is not None
             if now.autonomy_s is not None and not was_out:
                 hours = now.autonomy_s / 3600
@@ -288,6 +295,16 @@ class WatchedNetwork:
         if cluster not in self.clusters and len(self.clusters) >= MAX_CLUSTERS:
             raise Rejected("over-limit", "too many clusters")
         self.clusters.setdefault(cluster, True)
+
+
+def _mast_orders(before: Decision | None, plan: SitePlan) -> list[str]:
+    """What a plan changes in a site's layers and generator, in words."""
+    found = []
+    if plan.layers and plan.layers != (before and before.layers):
+        found.append(f"to keep {count(plan.layers, 'layer')} awake")
+    if plan.generator and plan.generator != (before and before.generator):
+        found.append(f"to {plan.generator} its generator")
+    return found
 
 
 class FeedEvent(NamedTuple):

@@ -13,6 +13,7 @@ class NetworkResult(NamedTuple):
     """A network's totals beside its baseline's. `basis` is `simulated` or `estimate`.
 
     There is no currency, and so no cost, when the clusters pay in different ones.
+    `uptimes` are the policy's and the baseline's, which only a run knows.
     """
 
     basis: str
@@ -20,6 +21,7 @@ class NetworkResult(NamedTuple):
     currency: str | None
     totals: Account
     baseline: Account
+    uptimes: tuple[float | None, float | None]
 
 
 class ProgressLog:
@@ -64,6 +66,7 @@ class ProgressLog:
             currencies.pop() if len(currencies) == 1 else None,
             _sum([part.totals for part in parts], stand_ins),
             _sum([part.baseline for part in parts], stand_ins),
+            (parts[0].totals.uptime, parts[0].baseline.uptime),
         )
 
 

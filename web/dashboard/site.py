@@ -32,6 +32,8 @@ class Decision(NamedTuple):
     floor_wh: float | None
     load_forecast: tuple[float, ...]
     reason: str
+    layers: int | None = None
+    generator: str | None = None
 
 
 class Stream(Generic[T]):
@@ -114,6 +116,11 @@ class WatchedSite:
         return self.bs.latest.host if self.bs.latest and self.state == "asleep" else None
 
     @property
+    def has_grid(self) -> bool:
+        """Whether it has a connection, so that being without the grid is an outage."""
+        return self.layout is None or self.layout.grid
+
+    @property
     def heard_s(self) -> float:
         """The wall time of its last telemetry, or of when it became known if that is later."""
         return max(self.known_s, *(stream.heard_s for stream in self.streams.values()))
@@ -160,9 +167,14 @@ class WatchedSite:
         for stream in (self.bs, self.energy, self.hypervisor):
             if latest := stream.latest:
                 found.update([latest.mode, "fault" if latest.fault else None])
-        if self.energy.latest and self.energy.latest.autonomy_s is not None:
+        if self.has_grid and self.energy.latest and self.energy.latest.autonomy_s is not None:
             found.add("outage")
         return [mark for mark in MARKS if mark in found]
+
+
+def is_running(generator: str | None) -> bool | None:
+    """Whether a generator in this state runs, or None if there is none or it cannot be read."""
+    return None if generator in (None, "unknown") else generator == "running"
 
 
 def count_vms(vms: str | None) -> int | None:

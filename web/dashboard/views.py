@@ -61,10 +61,14 @@ def site_detail(network: WatchedNetwork, site: WatchedSite, now_s: float) -> dic
         for role, stream in site.streams.items()
         if stream.latest and stream.latest.fault
     ]
+    facts: list[str] = []
     if site.state == "stale":
         notes.append(f"No telemetry from: {', '.join(site.silent_agents(since_s))}")
     if site.energy.latest and (autonomy_s := site.energy.latest.autonomy_s) is not None:
-        notes.append(f"No grid. The battery lasts {autonomy_s / 3600:.1f} h at full load.")
+        lasts = f"The battery lasts {autonomy_s / 3600:.1f} h at full load."
+        (notes if site.has_grid else facts).append(f"No grid. {lasts}")
+    if (generator := site.energy.latest and site.energy.latest.generator) in ("running", "stopped"):
+        facts.append(f"The generator is {generator}.")
     return {
         "id": site.id,
         "name": site.name,
@@ -72,6 +76,12 @@ def site_detail(network: WatchedNetwork, site: WatchedSite, now_s: float) -> dic
         "state": site.state,
         "marks": site.marks(),
         "notes": notes,
+        "facts": facts,
+        "has": {
+            "server": not site.layout or site.layout.server,
+            "layers": bool(site.layout and site.layout.layers),
+            "generator": bool(site.layout and site.layout.generator),
+        },
         "host": site.host and network.name_of(site.host),
         "guests": [each.name for each in network.sites.values() if each.host == site.id][:20],
         "capacity_wh": site.layout and site.layout.battery_wh,
@@ -82,11 +92,13 @@ def site_detail(network: WatchedNetwork, site: WatchedSite, now_s: float) -> dic
             "host": decision.host and network.name_of(decision.host),
             "vms": count_vms(decision.vms),
             "floor_wh": decision.floor_wh,
+            "layers": decision.layers,
+            "generator": decision.generator,
             "reason": decision.reason,
         },
         "ahead": _ahead(network, site),
-        "bs": site.bs.history("offered", "carried", "forecast", "estimate"),
-        "energy": site.energy.history("battery_wh", "solar_w", "grid_w"),
+        "bs": site.bs.history("offered", "carried", "forecast", "layers", "estimate"),
+        "energy": site.energy.history("battery_wh", "solar_w", "grid_w", "generator"),
         "hypervisor": site.hypervisor.history("vms"),
     }
 
@@ -104,7 +116,7 @@ def _ahead(network: WatchedNetwork, site: WatchedSite) -> dict[str, list[float]]
 def _answer(network: WatchedNetwork, marks: Counter[str]) -> dict[str, Any] | None:
     if (account := network.account) is None:
         return None
-    basis, policy, currency, ours, baseline = account.result()
+    basis, policy, currency, ours, baseline, uptimes = account.result()
     hours = max(part.steps for part in account.parts.values()) * network.step_s / 3600
     if basis == "simulated":
         note = f"Simulated sites, {hours:,.1f} h so far."
@@ -117,13 +129,27 @@ def _answer(network: WatchedNetwork, marks: Counter[str]) -> dict[str, Any] | No
         note += " A cost can be below zero while the batteries hold more than at the start."
     if marks["shadow"]:
         note += f" Sites in shadow mode ({marks['shadow']}) only would have saved."
+    layouts = [site.layout for site in network.sites.values() if site.layout]
+    servers = not layouts or any(each.server for each in layouts)
+    cards = answer.cards(ours, baseline, currency, servers=servers)
+    burns = any(each.generator for each in layouts)
+    if burns or any(each.layers for each in layouts):
+        all_carbon = not any(each.grid for each in layouts)
+        cards += answer.mast_cards(
+            *(
+                answer.MastFigures(side.fuel_l, side.carbon_kg, uptime, all_carbon)
+                if burns
+                else answer.MastFigures(None, None, uptime, all_carbon)
+                for side, uptime in zip((ours, baseline), uptimes, strict=True)
+            )
+        )
     trend = sorted(account.power_kw.items())
     return {
         "basis": basis,
         "policy": policy,
-        "headline": answer.headline(policy, ours, baseline, currency),
+        "headline": answer.headline(policy, ours, baseline, currency, servers),
         "note": note,
-        "cards": [card._asdict() for card in answer.cards(ours, baseline, currency)],
+        "cards": [card._asdict() for card in cards],
         "time_s": [time_s for time_s, _ in trend],
         "power_kw": [round(powers[0], 3) for _, powers in trend],
         "baseline_power_kw": [round(powers[1], 3) for _, powers in trend],

@@ -9,18 +9,20 @@ from pydantic import Field
 from enaam.controller.policies.registry import RULES
 from enaam.lab.ledger import SUMMARY, reading
 from enaam.lab.studies.compare import COMPARISON, FORMAT_VERSION, against_rules
+from enaam.lab.totals import work_name
 from enaam.model.errors import InputError
 from enaam.scenario.notices import share_text
 from enaam.web import answer
 from enaam.web.report.run import (
     about,
     axis_note,
+    cards,
     course_series,
     figure_rows,
-    flatten,
     listed,
     local_times_s,
     outage_warnings,
+    settings_rows,
 )
 from enaam.web.report.run_files import Course, StoredModel, StoredTotals, load_course, load_summary
 
@@ -94,19 +96,23 @@ def describe_comparison(folder: Path) -> dict[str, Any]:
         "title": f"{comparison.name}: comparison",
         "generated": comparison.generated_traffic,
         "version": comparison.enaam_version,
-        "headline": answer.headline(best.policy, best.totals, baseline, currency),
+        "headline": answer.headline(best.policy, best.totals, baseline, currency, summary.servers),
         "about": f"{why} {about(summary, course.start, course.steps) if course.start else ''}",
-        "cards": answer.cards(best.totals, baseline, currency, target),
+        "cards": cards(summary, best.totals, baseline, target),
         "warnings": warnings,
         "names": names,
-        "rows": [answer.cards(totals, baseline, currency, target) for totals in columns],
+        "rows": [cards(summary, totals, baseline, target) for totals in columns],
         "best": 1 + entries.index(best) if best in entries else 0,
         "remarks": versus_rules + _remarks(comparison.yardstick, currency),
-        "figures": figure_rows(columns, currency),
+        "figures": figure_rows(columns, summary),
         "axis": axis_note(course, summary.step_s),
         "notices": summary.notices,
-        "settings": list(flatten(summary.settings)),
-        "data": {"currency": currency, "lines": lines},
+        "settings": settings_rows(summary),
+        "data": {
+            "currency": currency,
+            "work": work_name(summary.servers).capitalize(),
+            "lines": lines,
+        },
     }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from enaam.lab.faults.file import Fault
 from enaam.lab.ledger import SUMMARY, reading
-from enaam.lab.totals import late_warning, target_warning
+from enaam.lab.totals import late_warning, target_warning, work_name
 from enaam.scenario.notices import count, share_text
 from enaam.scenario.series import Array
 from enaam.web import answer
@@ -36,12 +36,25 @@ _OUTAGES = {
     "down_site_steps": "a site's radio was down",
     "uncovered_site_steps": "nobody served a site's users",
 }
+# These get a row only if some policy has any.
+_RARE = (
+    *("fuel_l", "fuel_carbon_kg", "generator_hours", "generator_starts"),
+    *("wear_cost", "exported_kwh", "export_earned"),
+)
 FIGURES: dict[str, tuple[str, Callable[[float], str]]] = {
     "consumed_kwh": ("Energy used, kWh", answer.amount),
     "grid_kwh": ("Grid energy, kWh", answer.amount),
     "cost": ("Cost, {currency}", answer.amount),
     "carbon_kg": ("Carbon, kg", answer.amount),
-    "edge_served": ("Edge work served", share_text),
+    "fuel_l": ("Fuel, l", answer.amount),
+    "fuel_carbon_kg": ("Carbon from fuel, kg", answer.amount),
+    "generator_hours": ("Generator hours", answer.amount),
+    "generator_starts": ("Generator starts", "{:,.0f}".format),
+    "wear_cost": ("Battery wear, {currency}", answer.amount),
+    "exported_kwh": ("Exported, kWh", answer.amount),
+    "export_earned": ("Exports earned, {currency}", answer.amount),
+    "uptime": ("Uptime", share_text),
+    "edge_served": ("{work} served", share_text),
     "radio_served": ("Traffic carried", share_text),
     "asleep_share": ("Time asleep", "{:.1%}".format),
     "switches_per_site_day": ("Radio switches per site and day", "{:.1f}".format),
@@ -67,13 +80,13 @@ def describe_run(folder: Path) -> dict[str, Any]:
         "generated": summary.generated_traffic,
         "version": summary.enaam_version,
         "notices": summary.notices,
-        "settings": list(flatten(summary.settings)),
+        "settings": settings_rows(summary),
         "headline": "The run ended before its first step, so there is no result.",
         "about": f"{count(len(summary.sites), 'simulated site')}.",
     }
     if course.start is None:
         return page
-    breakdown = load_breakdown(folder, list(summary.sites), course)
+    breakdown = load_breakdown(folder, summary, course)
     # Counted from the ledger, since a killed run has no totals.
     down, uncovered = (int(breakdown.by_site[name].sum()) for name in ("down", "uncovered"))
     ours = ours.model_copy(update={"down_site_steps": down, "uncovered_site_steps": uncovered})
@@ -82,15 +95,18 @@ def describe_run(folder: Path) -> dict[str, Any]:
     warnings = _warnings(summary, course) + outage_warnings(summary.policy, ours, baseline)
     missed = target_warning(summary.policy, target, ours.edge_served, baseline.edge_served)
     return page | {
-        "headline": answer.headline(summary.policy, ours, baseline, summary.currency),
+        "headline": answer.headline(
+            summary.policy, ours, baseline, summary.currency, summary.servers
+        ),
         "about": about(summary, course.start, course.steps),
-        "cards": answer.cards(ours, baseline, summary.currency, target),
+        "cards": cards(summary, ours, baseline, target),
         "warnings": warnings + ([missed] if missed else []),
-        "figures": figure_rows([baseline, ours], summary.currency),
+        "figures": figure_rows([baseline, ours], summary),
         "faults": [_fault_row(fault, course.start) for fault in summary.faults[:MAX_FAULTS]],
         "axis": axis_note(course, summary.step_s),
         "data": {
             "policy": summary.policy,
+            "work": work_name(summary.servers).capitalize(),
             **_series(summary, course, breakdown),
             "faults": _fault_spans(summary, course.start, course.steps),
             "sites": _sites(summary, course, breakdown),
@@ -98,21 +114,46 @@ def describe_run(folder: Path) -> dict[str, Any]:
     }
 
 
-def figure_rows(columns: list[StoredTotals], currency: str) -> list[list[str]]:
+def cards(
+    summary: Summary, ours: StoredTotals, baseline: StoredTotals, target: float
+) -> list[answer.Card]:
+    """A run's cards. Those for masts are added if it has generators or an outage file."""
+    found = answer.cards(ours, baseline, summary.currency, target, summary.servers)
+    if summary.generators or summary.settings.get("outages"):
+        found += answer.mast_cards(
+            *(_mast_figures(t, summary.generators) for t in (ours, baseline))
+        )
+    return found
+
+
+def _mast_figures(totals: StoredTotals, burns: bool) -> answer.MastFigures:
+    whole = totals.carbon_kg is not None
+    carbon_kg = totals.carbon_kg if whole or not burns else totals.fuel_carbon_kg
+    return answer.MastFigures(totals.fuel_l if burns else None, carbon_kg, totals.uptime, whole)
+
+
+def figure_rows(columns: list[StoredTotals], summary: Summary) -> list[list[str]]:
     """The table of totals: a label and a cell for each column, for each figure that all have."""
-    rows = []
+    rows, work = [], work_name(summary.servers).capitalize()
     for key, (label, show) in FIGURES.items():
         values = [getattr(totals, key) for totals in columns]
-        if None not in values:
-            rows.append([label.format(currency=currency), *map(show, values)])
+        idle = (key in _RARE and not any(values)) or (key == "radio_served" and not summary.servers)
+        if None not in values and not idle:
+            rows.append([label.format(currency=summary.currency, work=work), *map(show, values)])
     return rows
 
 
-def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def settings_rows(summary: Summary) -> list[tuple[str, str]]:
+    """The run's settings, without those of equipment that no site has."""
+    absent = {"server": not summary.servers, "generator": not summary.generators}
+    return list(_flatten({k: v for k, v in summary.settings.items() if not absent.get(k)}))
+
+
+def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     """The settings as pairs of `table.key` and text, with long values cut short."""
     for key, value in settings.items():
         if isinstance(value, dict) and not prefix:
-            yield from flatten(value, f"{key}.")
+            yield from _flatten(value, f"{key}.")
         elif value is not None:
             text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
             cut = "…" if len(text) > MAX_SETTING_CHARACTERS else ""
@@ -190,6 +231,10 @@ def _series(summary: Summary, course: Course, breakdown: Breakdown) -> dict[str,
         "down": spans["down"] / steps,
         "battery_percent": 100 * spans["battery_wh"] / steps / (capacity_wh or 1),
     }
+    if summary.layers:
+        series["layers"] = spans["layers"] / steps
+    if summary.generators:
+        series["generator_kw"] = spans["generator_wh"] * to_kw
     for prefix in ("", "baseline_"):
         series |= course_series(course, summary.step_s, prefix)
     rounded = {name: listed(values, 3) for name, values in series.items()}
@@ -217,6 +262,10 @@ def _sites(summary: Summary, course: Course, breakdown: Breakdown) -> dict[str, 
         columns[f"{name}_kwh"] = listed(sums[f"{name}_wh"] / 1000, 2)
     for name in ("asleep", "offered"):
         columns[name] = listed(sums[name] / course.steps, 3)
+    if summary.layers:
+        columns["layers"] = listed(sums["layers"] / course.steps, 2)
+    if summary.generators:
+        columns["fuel_l"] = listed(sums["fuel_l"], 1)
     return columns | {"uncovered": listed(sums["uncovered"], 0)}
 
 

@@ -22,6 +22,8 @@ CHUNK_ROWS = 50_000
 
 _SPANS_S = (1800, 3600, 3 * 3600, 6 * 3600, 86_400, 7 * 86_400)
 _AMOUNTS = ("offered", "consumed_wh", "solar_wh", "grid_wh", "spilled_wh", "battery_wh")
+# Ledgers of the first release lack these.
+_MAST_AMOUNTS = ("layers", "generator_wh", "fuel_l")
 _COUNTS = ("asleep", "down", "uncovered")
 
 
@@ -49,6 +51,14 @@ class StoredTotals(StoredModel):
     spilled_kwh: float | None = None
     peak_kwh: float | None = None
     carbon_kg: float | None = None
+    uptime: float | None = None
+    fuel_l: float | None = None
+    fuel_carbon_kg: float | None = None
+    generator_hours: float | None = None
+    generator_starts: int | None = None
+    wear_cost: float | None = None
+    exported_kwh: float | None = None
+    export_earned: float | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -66,6 +76,9 @@ class StoredSite(StoredModel):
     lon: float
     cluster: str
     battery_wh: float
+    layers: int = 1
+    generator_w: float = 0.0
+    server: bool = True
 
 
 class StoredOptions(StoredModel):
@@ -95,6 +108,21 @@ class Summary(StoredModel):
     notices: list[str]
     settings: dict[str, Any]
     sites: dict[str, StoredSite] = Field(min_length=1)
+
+    @property
+    def servers(self) -> bool:
+        """Whether any site has an edge server."""
+        return any(site.server for site in self.sites.values())
+
+    @property
+    def generators(self) -> bool:
+        """Whether any site has a generator."""
+        return any(site.generator_w for site in self.sites.values())
+
+    @property
+    def layers(self) -> bool:
+        """Whether any radio has layers that can sleep."""
+        return any(site.layers > 1 for site in self.sites.values())
 
     @property
     def service_target(self) -> float:
@@ -171,20 +199,21 @@ def load_course(folder: Path, step_s: float) -> Course:
     return Course(start, steps, span_steps, dict(zip(NETWORK_COLUMNS[1:], table.T, strict=True)))
 
 
-def load_breakdown(folder: Path, sites: list[str], course: Course) -> Breakdown:
+def load_breakdown(folder: Path, summary: Summary, course: Course) -> Breakdown:
     """Sum `steps.csv` by site and by span, over the steps of `course`.
 
     A step reaches that file before `network.csv`, so each of those steps is whole.
     """
-    spans, names = len(course.steps_in_span), (*_AMOUNTS, *_COUNTS)
+    amounts = _AMOUNTS + _MAST_AMOUNTS * (summary.layers or summary.generators)
+    sites, spans, names = list(summary.sites), len(course.steps_in_span), (*amounts, *_COUNTS)
     by_site = {name: np.zeros(len(sites)) for name in names}
     by_span = {name: np.zeros(spans) for name in names}
     rows, done, index = course.steps * len(sites), 0, pd.Index(sites)
     with reading(folder / STEPS):
-        for chunk in _chunks(folder / STEPS, rows):
+        for chunk in _chunks(folder / STEPS, rows, amounts):
             site = index.get_indexer(chunk["site"])
             span = np.arange(done, done + len(chunk)) // (len(sites) * course.span_steps)
-            columns = {name: chunk[name] for name in _AMOUNTS} | {
+            columns = {name: chunk[name] for name in amounts} | {
                 "asleep": chunk["radio"] == "asleep",
                 "down": chunk["radio"] == "down",
                 "uncovered": chunk["host"] == "",
@@ -198,10 +227,10 @@ def load_breakdown(folder: Path, sites: list[str], course: Course) -> Breakdown:
     return Breakdown(by_site, by_span)
 
 
-def _chunks(path: Path, rows: int) -> Iterator[Any]:
+def _chunks(path: Path, rows: int, amounts: tuple[str, ...]) -> Iterator[Any]:
     if rows:
         # As categories, ids such as 4159, 007 and 1e3 would become numbers.
-        types = {"site": "O", "host": "O", "radio": "category"} | dict.fromkeys(_AMOUNTS, "f8")
+        types = {"site": "O", "host": "O", "radio": "category"} | dict.fromkeys(amounts, "f8")
         with pd.read_csv(
             path,
             usecols=list(types),

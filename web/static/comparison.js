@@ -19,7 +19,7 @@ function drawCharts() {
   const options = { keyed: false };
   $("legend").replaceChildren(...lines("cost").map(chartKey));
   drawChart($("cost"), `Cost so far, ${data.currency}`, lines("cost"), options);
-  drawChart($("served"), "Edge work served, %", lines("served_percent"), { ...options, fromZero: false });
+  drawChart($("served"), `${data.work} served, %`, lines("served_percent"), { ...options, fromZero: false });
   drawChart($("power"), "Power used, kW", lines("power_kw"), options);
   drawChart($("grid"), "Grid power, kW", lines("grid_kw"), options);
 }

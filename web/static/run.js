@@ -11,9 +11,11 @@ const COLUMNS = [
   ["consumed_kwh", "Used, kWh", (kwh) => number(kwh, 2)],
   ["grid_kwh", "Grid, kWh", (kwh) => number(kwh, 2)],
   ["solar_kwh", "Solar, kWh", (kwh) => number(kwh, 2)],
+  ["layers", "Layers awake", (mean) => number(mean, 1)],
+  ["fuel_l", "Fuel, l", (litres) => number(litres, 1)],
   ["uncovered", "Steps unserved", (steps) => number(steps)],
   ["cluster", "Cluster", (name) => name],
-];
+].filter(([key]) => key in sites);
 const sorting = { key: "name", sign: 1 };
 
 function drawCharts() {
@@ -24,12 +26,14 @@ function drawCharts() {
   const options = { bands: data.faults };
   const down = data.down.some(Boolean) ? [line("down", "down", "red", { dash: "dash" })] : [];
   drawChart($("power"), "Power used, kW", pair("power_kw", filled), options);
-  drawChart($("served"), "Edge work served, %", pair("served_percent"), { ...options, fromZero: false });
+  drawChart($("served"), `${data.work} served, %`, pair("served_percent"), { ...options, fromZero: false });
   drawChart($("grid"), "Grid power, kW", pair("grid_kw", filled), options);
   drawChart($("asleep"), "Sites asleep", [line("asleep", "asleep", "blue", filled), ...down], options);
   drawChart($("solar"), "Solar power, kW", [
     line("solar_kw", "available", "amber", filled), line("spilled_kw", "spilled", "grey", { dash: "dot" })], options);
   drawChart($("battery"), "Batteries, % full", [line("battery_percent", "stored", "green", filled)], options);
+  if (data.layers) drawChart($("layers"), "Layers awake", [line("layers", "awake", "blue", filled)], options);
+  if (data.generator_kw) drawChart($("generators"), "Generators, kW", [line("generator_kw", "made", "red", filled)], options);
 }
 
 // Each site is a dial, filled for the share of the time that it slept.

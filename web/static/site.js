@@ -14,7 +14,7 @@ function showSite(site, network) {
     element("span", { className: "muted" }, site.cluster ? `cluster ${site.cluster}` : "in no layout yet"),
   );
   const notes = site.notes.map((note) => element("p", { className: "stale" }, note));
-  $("site-facts").replaceChildren(...notes, element("p", {}, whoServes(site)), planLine(site, network));
+  $("site-facts").replaceChildren(...notes, element("p", {}, [whoServes(site), ...site.facts].join(" ")), planLine(site, network));
   if (window.Plotly && changed("site charts", [site.id, site.bs, site.energy, site.hypervisor, site.ahead])) {
     drawSite(site, network);
   }
@@ -26,10 +26,12 @@ function whoServes(site) {
   return site.state === "awake" ? "It serves its own users." : "";
 }
 
-function planLine({ decision }, network) {
+function planLine({ decision, has }, network) {
   if (!decision) return element("p", { className: "muted" }, "No plan has arrived for it yet.");
   const parts = [decision.host ? `sleep with ${decision.host} as host` : "stay awake"];
-  if (decision.vms !== null) parts.push(`${decision.vms} VM${decision.vms === 1 ? "" : "s"}`);
+  if (decision.layers) parts.push(`${decision.layers} layer${decision.layers === 1 ? "" : "s"}`);
+  if (decision.generator) parts.push(`${decision.generator} the generator`);
+  if (has.server && decision.vms !== null) parts.push(`${decision.vms} VM${decision.vms === 1 ? "" : "s"}`);
   if (decision.floor_wh) parts.push(`battery at ${number(decision.floor_wh)} Wh or more`);
   return element("div", {},
     `Plan of ${clockText(decision.time_s + network.offset_s)}: ${parts.join(", ")}. `,
@@ -61,13 +63,20 @@ function drawSite(site, network) {
   const level = (name, value, dash) => ({ name, dash, colour: "grey", time_s: battery.time_s, values: battery.time_s.map(() => value) });
   const limits = site.capacity_wh ? [level("full", site.capacity_wh, "dot"), level("reserve", site.reserve_wh, "dash")] : [];
   const options = { fixed: true };
+  const steps = { shape: "vh", fill: "tozeroy" };
+  const optional = [
+    ["vms", site.has.server, "Running VMs", line(site.hypervisor, "vms", "VMs", "blue", steps)],
+    ["layers", site.has.layers, "Layers awake", line(site.bs, "layers", "layers", "blue", steps)],
+    ["generator", site.has.generator, "Generator", line(site.energy, "generator", "running", "red", steps)],
+  ];
+  for (const [id, shown] of optional) $(id).hidden = !shown;
+  for (const [id, shown, title, series] of optional) if (shown) drawChart($(id), title, [series], options);
   drawChart($("load"), "Load", [
     line(site.bs, "carried", "carried", "grey", { dash: "dot", fill: "tozeroy", width: 0.7 }),
     line(site.bs, "offered", "own", "green"),
     line(site.bs, "estimate", "own, estimated", "green", { dash: "dot" }),
     forecast,
   ], options);
-  drawChart($("vms"), "Running VMs", [line(site.hypervisor, "vms", "VMs", "blue", { shape: "vh", fill: "tozeroy" })], options);
   drawChart($("battery"), "Battery, Wh", [battery, ...limits], options);
   drawChart($("supply"), "Power, W", [
     line(site.energy, "solar_w", "solar", "amber", { fill: "tozeroy" }),
