@@ -59,9 +59,11 @@ class MeteredRadio:
         self._guests = guests
 
     def note_restart(self) -> None:
-        """The agent does not know whether the radio slept or had guests before now."""
+        """The agent does not know what slept, or whether there were guests, before now."""
         now_s = self._clock.now()
         self._off_until_s = min(self._off_until_s, now_s)
+        if self._live and self._model.layer_count > 1:
+            self._off_until_s = now_s
         if self._live_sites is None or self._live_sites:
             self._guests_changed_s = now_s
 
@@ -72,7 +74,7 @@ class MeteredRadio:
 
     async def _read(self) -> RadioReading:
         state, now_s = await self._switch.read(), self._clock.now()
-        await self._look_at_layers(min(now_s, self._layers_until_s))
+        await self._look_at_layers()
         if state == "down" or (state == "asleep" and self._live):
             self._off_until_s = max(self._off_until_s, now_s)
             return RadioReading(state, None, None if state == "down" else 0.0)
@@ -104,32 +106,40 @@ class MeteredRadio:
         if self._live:
             self._off_until_s = until_s
         await self._switch.sleep(host, until_s)
-        self._layers_until_s = until_s
-        await self._look_at_layers()
+        await self._look_at_layers(until_s)
 
     async def wake(self) -> None:
         """Return only once the radio is awake."""
         await self._switch.wake()
         self._off_until_s = min(self._off_until_s, self._clock.now())
-        self._layers_until_s = math.inf
-        await self._look_at_layers()
+        await self._look_at_layers(math.inf)
 
     async def keep_layers(self, count: int, until_s: float) -> None:
         """As `RadioSwitch.keep_layers`."""
         await self._switch.keep_layers(count, until_s)
-        self._layers_until_s = until_s
-        await self._look_at_layers()
+        await self._look_at_layers(until_s)
 
     async def save_power(self, until_s: float) -> None:
         """As `RadioSwitch.save_power`."""
         await self._switch.save_power(until_s)
 
-    async def _look_at_layers(self, changed_s: float | None = None) -> None:
-        """Read the layers, and date any change: to now, or to when their timer ran out."""
-        if self._model.layer_count > 1:
-            self.layers = await self._switch.read_layers()
-            if self.layers and (not self._changes or self.layers != self._changes[-1][1]):
-                self._changes.append((changed_s or self._clock.now(), self.layers))
+    async def _look_at_layers(self, until_s: float | None = None) -> None:
+        """Read the layers: after a call that has set their timer to `until_s`, or else in a step.
+
+        A counter's share is of the awake layers. So it says nothing of a period in which they
+        changed at an unknown time, as when they woke late or somebody else switched them.
+        """
+        if self._model.layer_count == 1:
+            return
+        overdue_s = self._clock.now() - self._layers_until_s
+        self._layers_until_s = until_s or self._layers_until_s
+        self.layers, now_s = await self._switch.read_layers(), self._clock.now()
+        if not self.layers or (self._changes and self.layers == self._changes[-1][1]):
+            return
+        just_now = (overdue_s if until_s else abs(overdue_s)) <= self._settling_s
+        if self._live and self._changes and not just_now:
+            self._off_until_s = max(self._off_until_s, now_s)
+        self._changes.append((now_s, self.layers))
 
     def _capacities(self, since_s: float, now_s: float) -> set[float]:
         """Each share of the radio that was awake in a period, apart from its two edges."""

@@ -229,6 +229,9 @@ class _Checker(Timeline):
         )
         spans = [*self.asleep[site], *self.down[site], *(Span(*span) for span in broker)]
         spans += self.faults("bs", site, *cuts) + self.faults("hypervisor", site, *cuts)
+        if self.network.sites[site].radio.layer_count > 1:
+            # Layers that wake late leave it open what the counter was a share of.
+            spans += self.faults("bs", site, "wake-fails")
         return bool(overlapping(spans, begin_s, end_s))
 
     def _reported_commands(self, role: str, site: str) -> _Found:

@@ -8,6 +8,7 @@ from support import ROOT
 from enaam.model.errors import InputError
 from enaam.scenario.keys import Settings
 from enaam.scenario.loading.settings import all_keys
+from enaam.scenario.synthetic.masts import layer_keys
 
 SERIES = ("traffic", "solar", "prices", "carbon")
 # The keys that a series table needs, to read the file of one site that `write_series` makes.
@@ -64,7 +65,20 @@ VALUES = {
     "server.vm_idle_w": (1, 2),
     "battery.capacity_wh": (0, 100),
     "battery.max_w": (10, 100),
+    "battery.wear_per_kwh": (0, 0.1),
+    "tariff.export_per_kwh": (0.05, 0.08),
+    "tariff.periods": tuple([{"days": day, "price_per_kwh": 0.5}] for day in ("fri", "sat")),
+    "grid.max_w": (500, 600),
+    "radio.fixed_w": (0, 100),
+    "radio.layers": (layer_keys(["a", "b"]), layer_keys(["a", "b", "c"])),
+    "generator.quiet_hours": ("22:00-06:00", "23:00-05:00"),
+    "outages.file": ("outages.csv", "other.csv"),
+    "outages.encoding": ("utf-8", "cp1252"),
+    "outages.sheet": ("one", "two"),
+    "outages.timezone": ("UTC", "Asia/Tokyo"),
+    "outages.date_order": ("month-first", "day-first"),
 }
+VALUES |= {k: (0.4, 0.5) for k in all_keys(Settings) if "generator." in k and k not in VALUES}
 VALUES |= {f"battery.{key}": (0.4, 0.5) for key in ("initial", "low", "up", "efficiency")}
 VALUES |= {
     f"server.{key}": (3, 4)
@@ -112,10 +126,16 @@ def write_sites(project, key):
     return project.write("sites.csv", text.encode("cp1252"))
 
 
+def write_outages(project):
+    text = "start;end;note\n14/06/2024 10:00;14/06/2024 11:00:05;\u00e9\n"
+    project.write("other.csv", text.replace("11:00", "12:00"))
+    return project.write("outages.csv", text.encode("cp1252"))
+
+
 def as_workbook(project, path):
     book = openpyxl.Workbook()
     text = path.read_text("cp1252")
-    for title, content in (("one", text), ("two", text.replace(",5", ",7"))):
+    for title, content in (("one", text), ("two", text.replace(",5", ",7").replace(":05", ":07"))):
         sheet = book.create_sheet(title)
         for line in content.splitlines():
             sheet.append(line.split(";"))
@@ -128,11 +148,12 @@ def outcome(project, keys):
     scenario = project.load(**keys)
     network, tariff, run = scenario.network, scenario.tariff, scenario.run
     times = run.start_s + np.arange(len(run)) * network.timing.step_s
-    rates = [rate.actual(times) for rate in (tariff.price_per_kwh, tariff.carbon_g_per_kwh) if rate]
+    stated = tariff.price_per_kwh, tariff.carbon_g_per_kwh, tariff.export_per_kwh
+    rates = [rate.actual(times) for rate in stated if rate]
     return (
         (network.name, network.timezone, network.timing, network.profile, tariff.currency),
         (network.sites, network.neighbours, network.clusters, scenario.generated_traffic),
-        network.guest_cost,
+        (network.guest_cost, run.outages),
         [array.tolist() for array in (run.load, run.solar_w, *rates)],
     )
 
@@ -146,6 +167,8 @@ def test_the_key_changes_the_scenario(project, name):
         needed = {"file": path.name, "time_column": "time", **NEEDED[table]}
     elif table == "sites":
         path = write_sites(project, key)
+    elif table == "outages":
+        path, needed = write_outages(project), {"file": "outages.csv"}
     if key == "sheet":
         needed |= as_workbook(project, path)
     if key in ("tilt_deg", "azimuth_deg"):
@@ -167,6 +190,7 @@ def test_the_key_changes_the_scenario(project, name):
 
 
 def test_the_manual_names_every_key():
-    text = "".join((ROOT / "docs" / page).read_text() for page in ("scenario.md", "files.md"))
+    pages = "scenario.md", "files.md", "masts.md"
+    text = "".join((ROOT / "docs" / page).read_text() for page in pages)
     keys = [key for key in all_keys(Settings) if not key.startswith("control.")]
     assert [k for k in keys if f"`{k}`" not in text and f"`{k.split('.')[-1]}`" not in text] == []

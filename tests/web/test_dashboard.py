@@ -261,3 +261,18 @@ def test_bad_options_get_one_message(watched):
         done = CliRunner().invoke(app, ["dashboard", "--broker", broker.url, *map(str, options)])
         assert isinstance(done.exception, InputError)
         assert words in str(done.exception)
+
+
+def test_masts_show_their_layers_generators_and_fuel(page, tmp_path):
+    with started("run", "--masts", "--port", 0, "--dashboard-port", 0, "--out", tmp_path) as run:
+        page.goto(f"{run.url}#site=m2")
+        expect(page.locator("#feed")).to_contain_text("to run its generator")
+        expect(page.locator("#headline")).to_contain_text("of the traffic")
+        for words in ("Fuel", "Carbon", "Uptime", "Traffic served"):
+            expect(page.locator("#cards")).to_contain_text(words)
+        expect(page.locator("#site figure:has(.scatterlayer path)")).to_have_count(5)
+        expect(page.locator("#site-facts")).to_contain_text("The generator is")
+        text = page.locator("body").inner_text()
+        assert "VM" not in text
+        assert "no grid" not in page.locator("#site-tags").inner_text()
+        assert 'enaam_site_layers{network="masts",site="m2"}' in get(run.url, "/metrics").text

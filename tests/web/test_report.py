@@ -272,3 +272,18 @@ def test_a_comparison_that_was_cut_short_says_so(comparison):
 def test_a_damaged_comparison_gets_a_message(comparison, change, words):
     with pytest.raises(InputError, match=words):
         comparison(change)
+
+
+@pytest.mark.parametrize("command", [["simulate"], ["compare", "--policy", "enaam-plus"]])
+def test_masts_are_reported_in_fuel_uptime_and_traffic(page, tmp_path, command):
+    done = enaam(*command, "--masts", "--out", tmp_path)
+    assert "Fuel" in done.stdout, done.stderr
+    totals = summary_of(tmp_path if len(command) == 1 else tmp_path / "enaam-plus")["totals"]
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.locator("h1")).to_contain_text(f"{totals['edge_served']:.2%} of the traffic")
+    expect(page.locator(".card", has_text="Uptime")).to_contain_text("100")
+    expect(page.locator("#figures")).to_contain_text(f"{totals['unrounded']['fuel_l']:.2f}")
+    expect(page.locator("figure:has(.scatterlayer path)")).to_have_count(
+        8 if len(command) == 1 else 4
+    )
+    assert not re.search("VM|dge work", done.stdout + page.locator("body").inner_text())

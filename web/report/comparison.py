@@ -93,6 +93,7 @@ def describe_comparison(folder: Path) -> dict[str, Any]:
     if comparison.status != "finished":
         warnings.insert(0, "The comparison was cut short, or is still going.")
     return {
+        "summary": summary,
         "title": f"{comparison.name}: comparison",
         "generated": comparison.generated_traffic,
         "version": comparison.enaam_version,

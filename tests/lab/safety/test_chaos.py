@@ -54,6 +54,8 @@ def test_random_faults_break_no_promise(policy, seeds):
     exercised = sum((outcome.exercised for outcome in outcomes), Counter())
     for occasion in ("sleeps", "changes of epoch", "bad commands", "steps in the safe state"):
         assert exercised[occasion] >= len(seeds)
+    assert exercised["commanded generator runs"] > 0
+    assert bool(exercised["layers put to sleep"]) == (policy == "enaam-plus")
     assert exercised["handoffs after recovery"] >= len(seeds) / 2
 
 
@@ -137,7 +139,9 @@ def test_it_plays_a_scenario_of_the_user(tmp_path):
     assert outcome.exercised["sleeps"] > 10
 
 
-@pytest.mark.parametrize("name", ["checker.py", "timeline.py", "record.py"])
+@pytest.mark.parametrize(
+    "name", ["checker.py", "generators.py", "recovery.py", "timeline.py", "record.py"]
+)
 def test_the_checker_imports_nothing_of_the_agents(name):
     tree = ast.parse((ROOT / "lab/chaos" / name).read_text())
     modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]

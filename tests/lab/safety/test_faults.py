@@ -17,6 +17,7 @@ from enaam.model.errors import InputError
 from enaam.runtime.clock import VirtualClock, run_virtual
 from enaam.scenario.ids import wire_id
 from enaam.scenario.loading.load import load_scenario
+from enaam.scenario.synthetic.masts import masts_scenario
 
 NETWORK = network_of(row_of_sites(2))
 PARTS = parts_of(NETWORK)
@@ -224,8 +225,9 @@ def test_any_mix_survives_a_fault_file_and_keeps_clocks_in_bounds(tmp_path_facto
 
 
 def test_the_example_files_fit_the_demo_and_show_every_kind():
-    demo, kinds = load_scenario(None).network, set()
+    demos, kinds = {False: load_scenario(None), True: masts_scenario()}, set()
     for path in (ROOT / "deploy/faults").glob("*.toml"):
+        demo = demos["--masts" in path.read_text()].network
         parts = parts_of(demo, standby="--standby" in path.read_text())
         kinds |= {fault.kind for fault in load_faults(path, parts, 1440)}
     assert kinds == set(get_args(FaultKind))

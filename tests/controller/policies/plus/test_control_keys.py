@@ -9,6 +9,7 @@ from enaam.controller.forecast.simple import Yesterday
 from enaam.controller.planner import decide
 from enaam.lab.trial import Trial
 from enaam.model.errors import InputError
+from enaam.model.radio import Layer, Radio
 from enaam.scenario.keys import Control
 from enaam.scenario.loading.load import load_scenario
 from enaam.scenario.synthetic.generate import generated_scenario
@@ -108,6 +109,18 @@ def test_low_load_mb_starts_the_papers_power_saving(desk, low_load_mb, saving):
     network = replace(network_of(row_of_sites(1), low_load_mb=low_load_mb), profile="paper")
     lone = desk(network, "enaam")
     assert decide(lone.policy, lone.at(0, 0.1)).power_saving == saving
+
+
+def test_uptime_weight_sheds_layers_to_make_a_battery_last(desk):
+    radio = Radio.of_layers([Layer(name, 0.5, 100.0, 110.0, 20.0) for name in "ab"])
+    sites = row_of_sites(1, radio=radio, grid=False, pv_kwp=0.0)
+    layers = []
+    for weight in (1, 1000):
+        lone = desk(network_of(sites, uptime_weight=weight), "enaam-plus")
+        now = lone.at(0, 0.6)
+        now.sites = {"s0": replace(now.sites["s0"], layers=2, grid_ok=False)}
+        layers.append(decide(lone.policy, now).layers["s0"])
+    assert layers == [2, 1]
 
 
 def test_forecaster_replaces_the_policys_own():
