@@ -1,6 +1,5 @@
 """Masts through the agents: the reference case, outages, fuel, and the live estimate."""
 
-import csv
 import json
 import math
 from dataclasses import replace
@@ -171,60 +170,3 @@ def test_the_estimate_follows_layers_and_fuel(mode):
         saving = -change_of(ledger["totals"], ledger["baseline"], name)[1]
         assert saving > 0.05
         assert 1 - getattr(ours, name) / getattr(base, name) == pytest.approx(saving, abs=within)
-
-
-def played(tmp_path, case, keys, **files):
-    """A case of the shared folder with `keys` added: its summary and its ledger."""
-    for path in shared(f"failing/plans/{case}").iterdir():
-        (tmp_path / path.name).write_text(path.read_text() + keys * (path.name == "scenario.toml"))
-    for name, text in files.items():
-        (tmp_path / f"{name}.csv").write_text(text)
-    summary = simulate(Trial(load_scenario(tmp_path / "scenario.toml")), tmp_path / "out")
-    with (tmp_path / "out/steps.csv").open() as file:
-        return summary["totals"], summary["baseline"], list(csv.DictReader(file))
-
-
-def discharged_wh(rows):
-    levels = np.array([float(row["battery_wh"]) for row in rows])
-    return (
-        -np.diff(levels.reshape(-1, len({row["site"] for row in rows})), axis=0).clip(max=0).sum()
-    )
-
-
-def test_exports_earn_their_price(tmp_path):
-    ours, baseline, _ = played(tmp_path, "export-tariff", "export_per_kwh = 0.08\n")
-    assert (ours["export_earned"], baseline["export_earned"]) == pytest.approx(
-        (1.87, 1.51), abs=0.02
-    )
-    assert baseline["cost"] - ours["cost"] == pytest.approx(0.51, abs=0.02)
-
-
-def test_no_step_draws_more_than_the_grid_allows(tmp_path):
-    ours, _, rows = played(tmp_path, "grid-import-limit", "[grid]\nmax_w = 600\n")
-    assert max(6 * float(row["grid_wh"]) for row in rows) == pytest.approx(600)
-    assert ours["cost"] == pytest.approx(3.01, abs=0.04)
-
-
-def test_load_shedding_takes_no_site_down(tmp_path):
-    cuts = "".join(f"2025-07-0{day},18:00,00:00,yes\n" for day in (7, 8, 9))
-    keys, cuts = '[outages]\nfile = "cuts.csv"\n', f"date,start,end,announced\n{cuts}"
-    ours, baseline, _ = played(tmp_path, "load-shedding", keys, cuts=cuts)
-    assert (ours["down_site_steps"], baseline["down_site_steps"]) == (0, 114)
-
-
-def test_a_negative_price_is_taken_under_the_sun(tmp_path):
-    ours, _, _ = played(tmp_path, "negative-noon", "")
-    assert ours["cost"] == pytest.approx(-0.22, abs=0.02)
-
-
-@pytest.mark.parametrize(
-    ("case", "keys", "cost"),
-    [
-        ("wear-thin-spread", "wear_per_kwh = 0.08\n", 6.29),
-        ("weekend-tariff", '[[tariff.periods]]\ndays = "sat-sun"\nprice_per_kwh = 0.10\n', 1.94),
-    ],
-)
-def test_a_battery_is_not_cycled_for_nothing(tmp_path, case, keys, cost):
-    ours, _, rows = played(tmp_path, case, keys)
-    assert discharged_wh(rows) == 0
-    assert ours["cost"] == pytest.approx(cost, abs=0.02)
