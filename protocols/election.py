@@ -45,7 +45,11 @@ class Election:
             return
         if now_s - heartbeat.time > MISSED_BEATS * self._period_s:
             return  # So late that it is no sign of life: its sender may have died since.
-        if heartbeat.leading and heartbeat.epoch >= self.epoch:
+        tied = self.leading and heartbeat.leading and heartbeat.epoch == self.epoch
+        if tied and self._name > heartbeat.controller:
+            # Both drew the same tiebreak. If both gave way, they would tie again for ever.
+            self._lead(now_s)
+        elif heartbeat.leading and heartbeat.epoch >= self.epoch:
             self._follow(heartbeat.epoch, now_s)
         elif self.leading:
             self._beat_s = now_s
@@ -68,15 +72,18 @@ class Election:
             self._was_deaf, self._beat_s = False, now_s
             self._wait_until_s = max(self._wait_until_s, now_s + self._listen_s)
         elif not self.leading and now_s >= self._wait_until_s:
-            newest = self.epoch if plausible(self.epoch, now_s) else 0
-            self.epoch = next_epoch(now_s, newest, self._tiebreak)
-            self.leading, self._beat_s = True, now_s
+            self._lead(now_s)
         if now_s < self._beat_s:
             return None
         self._beat_s = now_s + self._period_s if self.leading else math.inf
         return Heartbeat(
             time=round(now_s, 3), controller=self._name, epoch=self.epoch, leading=self.leading
         )
+
+    def _lead(self, now_s: float) -> None:
+        newest = self.epoch if plausible(self.epoch, now_s) else 0
+        self.epoch = next_epoch(now_s, newest, self._tiebreak)
+        self.leading, self._beat_s = True, now_s
 
     def _follow(self, epoch: int, now_s: float) -> None:
         self.epoch, self.leading, self._beat_s = epoch, False, math.inf

@@ -211,6 +211,13 @@ class _Checker(Timeline):
             late = unknown and overlapping(skews, steps[index - 1][0], time_s)
             least = min(row.carried for row in recent[0 if late else 1 :])
             most = max(max(self.network.guest_cost * row.carried, row.offered) for row in recent)
+            for row, after in zip(recent, [*recent[1:], rows[site]], strict=True):
+                if 0 < row.layers < after.layers:
+                    # The counter's share may then be taken for one of all the layers that woke.
+                    shares = [layer.share for layer in self.network.sites[site].radio.layers]
+                    most = max(
+                        most, self.network.guest_cost * row.carried / sum(shares[: row.layers])
+                    )
             vms, top_mb = rows[site].vms, server.vm_mb(server.rates_mb_s[-1])
             blind = vms.count == server.max_vms and unknown
             # The governor sets a blind server's rates for the present load. A sleeper has none.

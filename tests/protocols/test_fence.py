@@ -69,3 +69,14 @@ def test_one_controller_leads_within_a_slot_of_the_links_healing(cuts):
                         other.heard(beat, 60.0 * tick)
     (leader,) = [election for election in elections if election.leading]
     assert leader.epoch == max(election.epoch for election in elections)
+
+
+def test_of_two_leaders_with_one_epoch_exactly_one_goes_on():
+    now_s = 1_717_200_000.0
+    pair = [Election(name, Timing(now_s), now_s - 30, 30, tiebreak=7) for name in "ab"]
+    beats = [election.advance(now_s, hears_sites=True) for election in pair]
+    assert beats[0].epoch == beats[1].epoch
+    for election, beat in zip(pair, reversed(beats), strict=True):
+        election.heard(beat, now_s)
+    assert [election.leading for election in pair] == [False, True]
+    assert pair[1].epoch > beats[1].epoch
