@@ -1,8 +1,9 @@
 """What a site's three agents share: saved state, readings, fenced commands and a safe state."""
 
 import asyncio
+import math
 from abc import abstractmethod
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
@@ -12,9 +13,11 @@ from enaam.agents.devices import DeviceError
 from enaam.protocols.codec import Rejected
 from enaam.protocols.fence import Fence
 from enaam.protocols.handoff.host import Grant
-from enaam.protocols.messages import Command, Telemetry
+from enaam.protocols.holds import REFUSES_COMMANDS, kinds_at, next_change_s
+from enaam.protocols.messages import Booking, Command, HoldKind, Telemetry
 from enaam.protocols.roles import ROLES, Role
 from enaam.runtime.actor import Actor, Environment
+from enaam.runtime.audit import Trail
 from enaam.runtime.store import Store
 
 DEVICE_TIMEOUT_S = 60.0
@@ -64,7 +67,7 @@ def no_obstacle() -> str | None:
 
 
 def live() -> Mode:
-    """The mode of a site that is neither held nor in shadow mode."""
+    """The mode of a site that is not in shadow mode."""
     return None
 
 
@@ -74,6 +77,9 @@ class SiteAgent(Actor, Generic[C]):
     `command` is the one in force. Without one the agent is in its safe state (promise S3).
     `obstacle` says why the device may not leave that state. It is reported as a fault for as long
     as it lasts, and so is a state that cannot be saved.
+
+    `booked` gives the operator's holds, and `holds` has the kinds in force, with the calendar's.
+    `cause` is what the agent is acting on, for the audit `trail`.
     """
 
     role: ClassVar[Role]
@@ -82,7 +88,14 @@ class SiteAgent(Actor, Generic[C]):
     def __init__(self, site: str, env: Environment, mode: Callable[[], Mode] = live) -> None:
         super().__init__(f"{self.role}:{site}", env)
         self.site = env.network.sites[site]
-        self.mode = mode
+        self.trail = Trail(site, self.clock, self.network.timezone)
+        self.cause = "its start"
+        self.booked: Callable[[], Sequence[Booking]] = tuple
+        self.holds: frozenset[HoldKind] = frozenset()
+        self._holds_due_s = -math.inf
+        self._hands_off = False
+        self._own_mode = mode
+        self._rejected: str | None = None
         self.command: C | None = None
         self.fault: str | None = None
         self.obstacle: Callable[[], str | None] = no_obstacle
@@ -92,7 +105,7 @@ class SiteAgent(Actor, Generic[C]):
         born_s = self.clock.now() if self.restarted else None
         self._fence = Fence(self.timing, self.memory.epoch, born_s)
         self._until_s = 0.0
-        self._measured_s = -self.timing.step_s
+        self._measured_s, self._has_measured = -self.timing.step_s, False
 
     @abstractmethod
     async def measure(self, step_s: float) -> None:
@@ -104,6 +117,13 @@ class SiteAgent(Actor, Generic[C]):
 
     def check(self, command: C) -> None:
         """Raise `Rejected` for a command that this site must not obey."""
+
+    def forget_writes(self) -> None:
+        """Stop assuming that the device is as it was last set, since the holds have changed."""
+
+    def mode(self) -> Mode:
+        """The mode that its telemetry states."""
+        return "held" if self.holds & REFUSES_COMMANDS[self.role] else self._own_mode()
 
     @property
     def until_s(self) -> float:
@@ -119,22 +139,25 @@ class SiteAgent(Actor, Generic[C]):
         topic = self.topics.control(self.site.id, self.role)
         self.listen(topic, self.command_type, self._on_command)
 
-    def mode_changed(self) -> None:
-        """Act on the new mode now, and say so, rather than at the next step."""
-        self._measured_s = -self.timing.step_s
+    def bookings_changed(self) -> None:
+        """Look at `booked` again now, rather than at the next step."""
+        self._holds_due_s = -math.inf
         self._wake()
 
     def due_s(self, now_s: float) -> float:
-        next_step_s = self._measured_s + self.timing.step_s
-        return min(next_step_s, self._until_s) if self.command else next_step_s
+        due_s = min(self._measured_s + self.timing.step_s, self._holds_due_s)
+        return min(due_s, self._until_s) if self.command else due_s
 
     async def on_time(self, now_s: float) -> None:
         step_s = self.timing.step_start(now_s)
-        if self.command and (now_s >= self._until_s or self.mode() == "held"):
-            self.command = None
+        if now_s >= self._holds_due_s:
+            await self._follow_holds(now_s)
+        if self.command and now_s >= self._until_s:
+            self.command, self.cause = None, "the end of its command"
             await self.apply(now_s)
         if step_s > self._measured_s:
-            self._measured_s = step_s
+            self.cause = "its reading" if self._has_measured else "its start"
+            self._measured_s, self._has_measured = step_s, True
             await self._note_standing_faults(now_s)
             await self.measure(step_s)
             self.report(self.topics.status(self.site.id, self.role))
@@ -149,6 +172,20 @@ class SiteAgent(Actor, Generic[C]):
             self.failed(str(error) if known else f"{type(error).__name__} {error}".strip())
             raise DeviceError(self.fault) from error
 
+    async def write(
+        self, event: str, call: Callable[[], Awaitable[None]], **details: object
+    ) -> None:
+        """Change the device, as `device` does, and note it in the trail. Not under `hands-off`."""
+        if self._hands_off:
+            return
+        try:
+            await self.device(call())
+        except DeviceError as error:
+            self.trail.note(event, self.cause, f"failed: {error}", **details)
+            raise
+        outcome = "not written: shadow mode" if self._own_mode() == "shadow" else "done"
+        self.trail.note(event, self.cause, outcome, **details)
+
     def failed(self, why: str) -> None:
         """Note a fault of the device for the next telemetry, and drop the command."""
         self.fault, self.command = why[:300] or "device fault", None
@@ -162,7 +199,7 @@ class SiteAgent(Actor, Generic[C]):
             self.failed(f"nonsense from the device: {error.errors()[0]['loc'][0]}")
             telemetry, sensible = self._telemetry(kind, step_s, self.unread()), False
         self.send(self.topics.telemetry(self.site.id, self.role), telemetry)
-        self.fault = None
+        self.fault = self._rejected = None
         return sensible
 
     def unread(self) -> dict[str, Any]:
@@ -177,6 +214,8 @@ class SiteAgent(Actor, Generic[C]):
             command=self.command.id if self.command else None,
             mode=self.mode(),
             fault=self.fault,
+            holds=tuple(sorted(self.holds)) or None,
+            rejected=self._rejected,
             **fields,
         )
 
@@ -189,6 +228,33 @@ class SiteAgent(Actor, Generic[C]):
             self.failed(f"cannot save its state: {error.strerror}")
             raise DeviceError(self.fault) from error
         self._unsaved = False
+
+    async def _follow_holds(self, now_s: float) -> None:
+        """Under `hands-off`, a running agent undoes its writes, and a new one writes nothing."""
+        bookings = (*self.network.calendar.get(self.site.id, ()), *self.booked())
+        self._holds_due_s = next_change_s(bookings, now_s)
+        before, self.holds = self.holds, kinds_at(bookings, now_s)
+        if self.holds == before:
+            return
+        for kind in sorted(before ^ self.holds) if self.role == "bs" else ():
+            self._note_hold(kind, bookings, now_s)
+        self.cause = "a hold" if self.holds - before else "the end of a hold"
+        self._hands_off &= "hands-off" in self.holds
+        if self.mode() == "held":
+            self.command = None
+        if self._has_measured:
+            self._measured_s = -self.timing.step_s  # So that its telemetry says so at once.
+            self.forget_writes()
+            await self.apply(now_s)
+        self._hands_off = "hands-off" in self.holds
+
+    def _note_hold(self, kind: HoldKind, bookings: Sequence[Booking], now_s: float) -> None:
+        hold = next((each for each in bookings if each.kind == kind and each.holds_at(now_s)), None)
+        if hold is None:
+            return self.trail.note("hold", "its time or a release", "ended", kind=kind)
+        by = "the operator" if hold in self.booked() else "the calendar"
+        cause = by + " at the site" * bool(hold.at_site) + f": {hold.reason}" * bool(hold.reason)
+        return self.trail.note("hold", cause, "in force", kind=kind, until=hold.until)
 
     async def _note_standing_faults(self, now_s: float) -> None:
         commanded = self.command is not None
@@ -204,11 +270,15 @@ class SiteAgent(Actor, Generic[C]):
         if command.site != self.site.id:
             raise Rejected("unknown-site")
         if self.mode() == "held":
-            raise Rejected("held", "the operator holds this site in its safe state")
-        self.check(command)
+            raise Rejected("held", "the site is held")
+        try:
+            self.check(command)
+        except Rejected as why:
+            self._rejected = str(why)[:300]
+            raise
         now_s = self.clock.now()
         self._fence.admit(command, now_s)
-        self.command = command
+        self.command, self.cause = command, f"command {command.id} of epoch {command.epoch}"
         self._until_s = min(command.until, command.time + self.timing.command_life_s)
         if self._unsaved or self.memory.epoch != command.epoch:
             self.memory.epoch = command.epoch

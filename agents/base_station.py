@@ -1,7 +1,9 @@
 """The base station's agent: it carries out the handoff protocol on a radio."""
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from enaam.agents.base import Mode, SiteAgent, live, rounded
@@ -15,6 +17,17 @@ from enaam.protocols.handoff.station import Effect, Station
 from enaam.protocols.messages import BsCommand, BsTelemetry, EnergyTelemetry, Handoff
 from enaam.runtime.actor import Environment
 
+log = logging.getLogger("enaam")
+
+_NOUNS = {"renew": "renewal", "refuse": "refusal"}
+_OUTCOMES = {
+    "request": "requested",
+    "grant": "granted",
+    "refuse": "refused",
+    "recall": "recalled",
+    "release": "released",
+}
+
 
 class BaseStation(SiteAgent[BsCommand]):
     """Feeds readings, commands and messages to a `Station`, and carries out its effects."""
@@ -27,8 +40,10 @@ class BaseStation(SiteAgent[BsCommand]):
     ) -> None:
         super().__init__(site, env, mode)
         self._radio = radio
-        self._layers = LayerControl(self.site.radio, radio)
+        self._layers = LayerControl(self.site.radio, radio, self.write)
         self._saving = False
+        self._granted: dict[str, str] = {}
+        self._controllers_version = self.network.version
         network = self.network
         shares = {
             guest: network.radio_share(site, guest)
@@ -48,6 +63,7 @@ class BaseStation(SiteAgent[BsCommand]):
         self.listen(self.topics.telemetry(self.site.id, "energy"), EnergyTelemetry, self._on_energy)
 
     def check(self, command: BsCommand) -> None:
+        self._compare_versions(command.scenario)
         if command.action == "save" and self.network.profile != "paper":
             raise Rejected("unsafe", "power saving exists only in the paper profile")
         if command.layers is not None and not 1 <= command.layers <= self.site.radio.layer_count:
@@ -63,6 +79,7 @@ class BaseStation(SiteAgent[BsCommand]):
 
     async def on_time(self, now_s: float) -> None:
         await super().on_time(now_s)
+        self.cause = "the end of a lease"
         await self._carry_out(self.station.advance(self.clock.now()))
 
     async def measure(self, step_s: float) -> None:
@@ -85,6 +102,7 @@ class BaseStation(SiteAgent[BsCommand]):
             guests=tuple(sorted(station.host.guests())),
             layers=reading.layers,
             capacity=rounded(reading.capacity, 4),
+            scenario=self.network.version,
         )
         self._layers.carried = carried or 0.0
         now_s = self.clock.now()
@@ -95,7 +113,7 @@ class BaseStation(SiteAgent[BsCommand]):
         return await self._fit_layers()
 
     def unread(self) -> dict[str, Any]:
-        return {"radio": "down"}
+        return {"radio": "down", "scenario": self.network.version}
 
     async def apply(self, now_s: float) -> None:
         command, order = self.command, None
@@ -111,6 +129,7 @@ class BaseStation(SiteAgent[BsCommand]):
     def release_leases(self) -> None:
         """On a planned stop, free its host. Call it only once the radio is awake."""
         self.station.guest.obey(None)
+        self.cause = "its stop"
         for effect in self.station.guest.advance(self.clock.now(), may_sleep=False):
             if isinstance(effect, Handoff):
                 self._tell(effect)
@@ -118,8 +137,27 @@ class BaseStation(SiteAgent[BsCommand]):
     def _tell(self, message: Handoff) -> None:
         peer = message.host if message.from_guest else message.guest
         self.send(self.topics.handoff(self.site.id, peer), message)
+        self._note_handoff(message)
         if message.asks_to_confirm and message.time - (message.until or 0.0) > self.timing.step_s:
             self.warn("unconfirmed", f"stays awake until {peer} confirms that its radio has woken")
+
+    def _note_handoff(self, message: Handoff) -> None:
+        """Renewals are left out: the radio's new timer has a line of its own."""
+        renewed = message.kind == "grant" and self._granted.get(message.guest) == message.lease
+        if message.kind == "grant":
+            self._granted[message.guest] = message.lease
+        if not (renewed or message.kind == "renew" or message.asks_to_confirm):
+            event = "recall" if message.kind == "recall" else "handoff"
+            cause, outcome = message.reason or self.cause, _OUTCOMES[message.kind]
+            self.trail.note(event, cause, outcome, guest=message.guest, host=message.host)
+
+    def _compare_versions(self, theirs: str | None) -> None:
+        own = self.network.version
+        if own and theirs and theirs != self._controllers_version:
+            self._controllers_version = theirs
+            same = "has its controller's version of the scenario again"
+            other = f"has version {own} of the scenario, and its controller {theirs}"
+            log.warning("%s: %s", self.name, same if theirs == own else other)
 
     async def _on_handoff(self, topic: str, message: Handoff) -> None:
         sender, receiver = message.guest, message.host
@@ -127,6 +165,7 @@ class BaseStation(SiteAgent[BsCommand]):
             sender, receiver = receiver, sender
         if topic != self.topics.handoff(sender, receiver) or sender not in self.network.sites:
             raise Rejected("unknown-site", "the payload does not match the topic or the network")
+        self.cause = f"a {_NOUNS.get(message.kind, message.kind)} from {sender}"
         await self._carry_out(self.station.receive(message, self.clock.now()))
         await self._fit_layers()
 
@@ -140,9 +179,10 @@ class BaseStation(SiteAgent[BsCommand]):
     async def _fit_layers(self, may_lower: bool = False) -> None:
         station = self.station
         if self._radio.layers and station.is_serving:
-            fit = self._layers.fit(self.command, self.until_s, station.host.promised(), may_lower)
             with suppress(DeviceError):
-                await self.device(fit)
+                await self._layers.fit(
+                    self.command, self.until_s, station.host.promised(), may_lower
+                )
 
     async def _carry_out(self, effects: list[Effect], save_power: bool = False) -> None:
         self._radio.note_guests(self.station.host.guests())
@@ -154,13 +194,14 @@ class BaseStation(SiteAgent[BsCommand]):
                     self.memory.grants = self.station.known_grants()
                     self.remember()
                 elif isinstance(effect, Sleep):
-                    await self.device(self._radio.sleep(effect.host, effect.until_s))
+                    sleep = partial(self._radio.sleep, effect.host, effect.until_s)
+                    await self.write("sleep", sleep, host=effect.host, until=effect.until_s)
                     if self.clock.now() >= effect.until_s:
                         # It came too late, so the radio may still rely on the lease before.
-                        await self.device(self._radio.wake())
+                        await self.write("wake", self._radio.wake)
                 else:
-                    await self.device(self._radio.wake())
+                    await self.write("wake", self._radio.wake)
             if save_power:
-                await self.device(self._radio.save_power(self.until_s))
+                await self.write("save-power", partial(self._radio.save_power, self.until_s))
         except DeviceError:
             self.station.radio_failed()

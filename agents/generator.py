@@ -5,10 +5,13 @@ The generator stays under its own automatic control, so nothing can keep it from
 that only after its minimum time.
 """
 
+from functools import partial
+
 from enaam.agents.devices import EnergyReading, GeneratorDevice
 from enaam.model.site import Site
 from enaam.model.timing import within_hours
 from enaam.protocols.messages import GeneratorOrder, GeneratorState
+from enaam.runtime.audit import Write
 from enaam.scenario.network import Network
 
 DID_NOT_START = "the generator did not start"
@@ -17,7 +20,8 @@ DID_NOT_START = "the generator did not start"
 class GeneratorControl:
     """Follows a generator's runs, and carries out each order as far as it is safe."""
 
-    def __init__(self, site: Site, network: Network, device: GeneratorDevice) -> None:
+    def __init__(self, site: Site, network: Network, device: GeneratorDevice, write: Write) -> None:
+        self._write = write
         self._site = site
         self._network = network
         self._timing = network.timing
@@ -67,20 +71,20 @@ class GeneratorControl:
         low = power is None or generator.must_start(self._site.battery, power.battery_wh)
         if order == "stop" and is_new and self._since_s and not (young or low):
             self._since_s = None
-            await self._device.stop()
+            await self._write("generator-stop", self._device.stop)
         return None
 
     async def leave_alone(self) -> None:
         """End any run that was asked for. This is the safe state."""
         if self._until_s != 0:
             self._until_s = self._asked_s = None
-            await self._device.leave_alone()
+            await self._write("generator-auto", self._device.leave_alone)
             self._until_s = 0.0
 
     async def _run(self, now_s: float, until_s: float) -> None:
         if until_s != self._until_s or not (self._since_s or self._asked_s):
             self._until_s = None
-            await self._device.run(until_s)
+            await self._write("generator-run", partial(self._device.run, until_s), until=until_s)
             self._until_s = until_s
             # A run that was asked for late in a step is judged, and timed, from the next.
             if now_s - self._timing.step_start(now_s) < self._timing.settling_s / 2:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 from enaam.agents.base import Mode, SiteAgent, live, rounded
 from enaam.agents.devices import DeviceError, ServerDevice
@@ -58,20 +59,24 @@ class Hypervisor(SiteAgent[HypervisorCommand]):
         self._commanded_s = now_s
         await self._adjust(now_s)
 
+    def forget_writes(self) -> None:
+        self._running = None
+
     async def _on_radio(self, topic: str, telemetry: BsTelemetry) -> None:
         if telemetry.site != self.site.id:
             raise Rejected("unknown-site", "the payload does not match the topic")
         if self._radio is None or telemetry.time > self._radio.time:
             self._radio = telemetry
             if self.command is None or self._demand is None:
+                self.cause = "the radio's load"
                 await self._adjust(self.clock.now())
 
     async def _adjust(self, now_s: float) -> None:
         wanted = self._wanted(now_s)
-        if wanted != self._running:
+        if wanted != self._running and self.site.server.present:
             self._running = None
             with suppress(DeviceError):
-                await self.device(self._device.run(*wanted))
+                await self.write("vms", partial(self._device.run, *wanted), vms=wanted[0])
                 self._running = wanted
 
     def _wanted(self, now_s: float) -> tuple[Vms, bool]:
@@ -92,6 +97,6 @@ class Hypervisor(SiteAgent[HypervisorCommand]):
         elif radio and radio.radio == "asleep":
             # It may wake at any moment, to a load that nothing has measured.
             demand = None
-        if demand is None:
+        if demand is None or self.holds & {"awake", "hands-off"}:
             return server.share_evenly(server.max_vms, server.work_mb(1.0)), True
         return server.allocate(server.work_mb(demand) * HEADROOM), False

@@ -4,15 +4,19 @@ Capacity layers need no lease, since the first layer covers the same users. They
 command's timer, and the site wakes more by itself when the rest fill or a guest needs the room.
 """
 
+from functools import partial
+
 from enaam.agents.radio import MeteredRadio
 from enaam.model.radio import Radio
 from enaam.protocols.messages import BsCommand
+from enaam.runtime.audit import Write
 
 
 class LayerControl:
     """Keeps a radio's layers in line with the command in force, and with the load."""
 
-    def __init__(self, model: Radio, radio: MeteredRadio) -> None:
+    def __init__(self, model: Radio, radio: MeteredRadio, write: Write) -> None:
+        self._write = write
         self._model = model
         self._radio = radio
         self._kept: tuple[int, float] | None = None
@@ -37,8 +41,9 @@ class LayerControl:
         if wanted < every:
             if wanted != awake or self._kept != (wanted, until_s):
                 self._kept = 0, 0.0  # Until the call returns, the radio may be in any state.
-                await self._radio.keep_layers(wanted, until_s)
+                keep = partial(self._radio.keep_layers, wanted, until_s)
+                await self._write("layers", keep, awake=wanted, until=until_s)
                 self._kept = wanted, until_s
         elif awake < every or self._kept:
-            await self._radio.wake()
+            await self._write("layers", self._radio.wake, awake=every)
             self._kept = None

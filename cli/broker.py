@@ -87,12 +87,15 @@ def config(
     from enaam.broker.server.accounts import accounts_of
     from enaam.broker.server.config import PASSWORDS, write_config
     from enaam.broker.server.listener import Listener
+    from enaam.scenario.loading.clusters import pin_clusters
     from enaam.scenario.loading.network import load_network
 
     asked = any(value is not None for value in (host, port, cert, key, client_ca))
     listener = Listener.checked(host, port, cert, key, client_ca) if asked else None
-    accounts = accounts_of(load_network(scenario), gateways)
+    network = load_network(scenario)
+    accounts = accounts_of(network, gateways)
     command = write_config(kind, out, accounts, listener)
+    pin_clusters(network, typer.echo)
     if host and not cert and not is_loopback(host):
         typer.echo(f"{NO_TLS}: give --cert and --key, unless a VPN protects them", err=True)
     typer.echo(f"{len(accounts)} accounts. Each has its password in {out / PASSWORDS}/USER.")

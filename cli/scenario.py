@@ -67,14 +67,22 @@ def check(
     scenario: Annotated[
         Path | None, typer.Argument(help="A scenario file. Left out, the built-in demo.")
     ] = None,
+    pin: Annotated[
+        bool,
+        typer.Option("--pin-clusters", help="Keep the clusters as they are when sites change."),
+    ] = False,
 ) -> None:
     """Say what a scenario's files were understood to mean, and list all problems."""
     from enaam.scenario.loading.check import check_scenario
+    from enaam.scenario.loading.clusters import pin_clusters
+    from enaam.scenario.loading.network import load_network
 
     findings = check_scenario(scenario, _driver_notices)
     _section("Understood", findings.facts)
     _section("Notices", findings.notices)
     findings.raise_problems()
+    if pin and not pin_clusters(load_network(scenario), print):
+        raise typer.Exit(1)
     print("No problems.")
 
 

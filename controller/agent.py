@@ -12,6 +12,7 @@ from enaam.controller.planner import Decisions, amend, decide
 from enaam.controller.readings import MAX_AGE_STEPS, Readings
 from enaam.controller.setup import ControllerSetup
 from enaam.controller.situation import SiteView, Situation
+from enaam.controller.versions import Versions
 from enaam.protocols.codec import Rejected
 from enaam.protocols.election import Election
 from enaam.protocols.messages import (
@@ -26,6 +27,7 @@ from enaam.protocols.messages import (
 )
 from enaam.protocols.roles import ROLES, Role
 from enaam.runtime.actor import Actor, Environment
+from enaam.runtime.audit import Trail
 
 
 class Controller(Actor):
@@ -45,6 +47,7 @@ class Controller(Actor):
         # Keeping the setup's own forecasters would double the memory of a process of controllers.
         self._tariff, self._policy_name = setup.tariff, setup.policy_name
         self._readings = Readings(self.cluster)
+        self._versions = Versions(self.cluster)
         now_s, tiebreak = max(self.clock.now(), env.begin_s), env.random.randrange(1000)
         self.election = Election(self._id, self.timing, now_s, 4 * self.patience_s, tiebreak)
         self._dispatcher: Dispatcher | None = None
@@ -80,6 +83,9 @@ class Controller(Actor):
             self._learner.pending.append(self._readings.of_step(step_s))
             orders = self._decisions.orders() if self._decisions else {}
             self._readings.follow_shadow_batteries(step_s, orders, self._tariff)
+            for guest, host in self._decisions.hosts.items() if self._decisions else ():
+                took_place = self._readings.host_of(guest) == host
+                self._versions.handoff_ended(guest, host, took_place, now_s)
         if heartbeat := self.election.advance(now_s, self._hears_sites(now_s)):
             self.send(self.topics.heartbeat(self.cluster.id, self._id), heartbeat)
         epoch = self.election.epoch
@@ -121,17 +127,20 @@ class Controller(Actor):
     async def _lead(self, step_s: float) -> None:
         if self._dispatcher is None:
             return
-        views = self._readings.views(step_s)
+        views = self._views(step_s)
         if self._decisions is None or self._outdated(self._decisions.now, step_s, views):
             tariff, random = self._tariff, self.env.random
             now = Situation(
                 self.cluster, step_s, views, random, tariff, self._learner.load, self._learner.solar
             )
-            now.refused, self._recalled = self._recalled, set()
+            now.refused, self._recalled = self._recalled | self._versions.barred(step_s), set()
             await self._adopt(lambda: self._decide(now))
         else:
             self._command()
         self.report(self.topics.cluster_status(self.cluster.id), self._detail())
+
+    def _views(self, step_s: float) -> dict[str, SiteView]:
+        return self._versions.marked(self._readings.views(step_s), step_s)
 
     def _outdated(self, planned: Situation, step_s: float, views: dict[str, SiteView]) -> bool:
         if self.timing.slot_start(planned.time_s) != self.timing.slot_start(step_s):
@@ -150,6 +159,7 @@ class Controller(Actor):
             return decisions, decisions.describe()
 
         decisions, sites = await self.clock.offload(work)
+        self._note_changes(sites)
         self._decisions = decisions
         self._command()
         plan = Plan(
@@ -160,6 +170,20 @@ class Controller(Actor):
             sites=sites,
         )
         self.send(self.topics.plan(self.cluster.id), plan)
+
+    def _note_changes(self, sites: dict[str, SitePlan]) -> None:
+        """Note in the audit trail each new handoff or order to a generator, with its reason."""
+        before = self._decisions
+        hosts, orders = (before.hosts, before.generators) if before else ({}, {})
+        for site, plan in sites.items():
+            changes = []
+            if plan.host != hosts.get(site):
+                changes.append(f"sleep on {plan.host}" if plan.host else "wake")
+            if plan.generator and plan.generator != orders.get(site):
+                changes.append(f"{plan.generator} the generator")
+            if changes:
+                trail = Trail(site, self.clock, self.network.timezone)
+                trail.note("plan", plan.reason, f"told to {' and '.join(changes)}")
 
     def _command(self) -> None:
         if self._dispatcher and self._decisions:
@@ -180,6 +204,7 @@ class Controller(Actor):
             back = not (awaited or self._readings.fresh(site, role, self.timing.step_start(now_s)))
             if not self._readings.record(role, telemetry):
                 return
+            self._versions.hear(telemetry)
             if member:
                 self.election.site_obeys(telemetry.epoch, now_s)
             if awaited:
@@ -204,12 +229,14 @@ class Controller(Actor):
         if before is None or not self.election.leading:
             return
         refused = message.turns_away and before.hosts.get(guest) == host
+        if refused:
+            self._versions.handoff_ended(guest, host, False, now_s)
         if self._policy.every_step and now_s >= self._round_s - self.timing.clock_error_s:
             # This belongs to the plan that is about to be made, not to that of the last step.
             if refused:
                 self._recalled.add((guest, host))
         elif refused or (changed and host in members and guest not in members):
-            before.now.see(self._readings.views(self.timing.step_start(now_s)))
+            before.now.see(self._views(self.timing.step_start(now_s)))
             why = message.reason or message.kind
             await self._adopt(lambda: amend(self._policy, before, guest if refused else None, why))
 
@@ -229,6 +256,8 @@ class Controller(Actor):
             step_s=self.timing.step_s,
             slot_s=self.timing.slot_s,
             speed=self.clock.speed,
+            service_target=self.network.control.service_target,
+            scenario=self.network.version,
             sites={
                 site.id: SiteLayout(
                     name=(site.name or site.id)[:300],

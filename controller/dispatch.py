@@ -42,6 +42,8 @@ class Dispatcher:
                 continue
             self._count += 1
             hints: dict[str, Any] = {}
+            if role == "bs":
+                hints["scenario"] = self._policy.network.version
             if host := body.get("host"):
                 hints["load"] = decisions.expected_load(site)
                 hints["waits_for"] = decisions.making_room_at(host)

@@ -190,7 +190,10 @@ class Estimate(_Record):
             managed_w, baseline_w = (max(w + unmodelled_w, 0.0) for w in (managed_w, baseline_w))
 
         before = stored.managed_wh, stored.managed_run
-        after = step.settle(site, energy, *before, managed_w, heard.orders)
+        orders = heard.orders
+        if "charge" in (energy.holds or ()):
+            orders = orders._replace(floor_wh=site.battery.capacity_wh)
+        after = step.settle(site, energy, *before, managed_w, orders)
         if not shadow:
             after = step.as_metered(site, energy, *before, managed_w, after)
         step.book(self.managed, site, energy, *before, managed_w, after)

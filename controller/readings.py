@@ -66,6 +66,10 @@ class Readings:
                 self._hosts[guest] = None
         return self._guests.get(host, before) != before
 
+    def host_of(self, site: str) -> str | None:
+        """The host that a known site was last heard to sleep on."""
+        return self._hosts[site]
+
     def fresh(self, site: str, role: Role, step_s: float) -> Telemetry | None:
         """An agent's latest telemetry, unless it is too old to count at `step_s`."""
         telemetry = self._latest.get((site, role))
@@ -141,11 +145,14 @@ class Readings:
         # A fault of the power plant bars handoffs only if it hides the level of a battery.
         hidden = not energy.was_read and self._cluster.network.sites[site].battery.present
         fault = bs.fault or (hidden and energy.fault) or server.fault
-        held = "held" in (bs.mode, energy.mode, server.mode)
+        held = None
+        if "held" in (bs.mode, energy.mode, server.mode):
+            held = "held by the operator" + f": {', '.join(bs.holds or ())}" * bool(bs.holds)
         modelled = self._shadow.batteries.get(site)
         current = abs(server.time - step_s) < 1
         return SiteView(
-            trouble=f"device fault: {fault}" if fault else "held by the operator" if held else None,
+            trouble=f"device fault: {fault}" if fault else held,
+            kept_awake=bool(held) and not fault and energy.mode != "held",
             failing=self._losing_power(energy) or bs.radio == "down",
             host=self._hosts[site],
             stranded=bs.radio == "asleep" and not (bs.host or self._has_host(site)),

@@ -53,7 +53,8 @@ class SiteView:
     `trouble` says why it can be neither host nor sleeper. A `failing` site is losing its radio or
     its power, and needs a host. `offered` is an estimate if the site slept or had guests.
     `carried`, `demand` and `served` are those of the step just ended. A `stranded` site's radio
-    sleeps, and no neighbour counts it as a guest. `layers` is None unless some can sleep.
+    sleeps, and no neighbour counts it as a guest. `layers` is None unless some can sleep. One
+    that is `kept_awake` is in trouble only by a hold that leaves its battery to the plan.
     """
 
     trouble: str | None = None
@@ -70,6 +71,7 @@ class SiteView:
     stranded: bool = False
     layers: int | None = None
     generator: GeneratorState | None = None
+    kept_awake: bool = False
 
 
 @dataclass

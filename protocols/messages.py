@@ -57,6 +57,9 @@ Text = Annotated[str, Field(max_length=300)]
 Layers = Annotated[int, Field(ge=0, le=MAX_LAYERS)]
 GeneratorState = Literal["running", "stopped", "failed", "unknown"]
 GeneratorOrder = Literal["run", "stop"]
+HoldKind = Literal["safe", "awake", "charge", "hands-off"]
+Version = Annotated[Id, Field(description="A digest of the sender's scenario and site list")]
+MAX_BOOKINGS = 8
 VmsText = Annotated[
     str,
     Field(
@@ -88,6 +91,10 @@ class Telemetry(Message):
     command: Count | None = Field(None, description="The command in force; none in the safe state")
     mode: Literal["shadow", "held"] | None = Field(None, description="Left out under live control")
     fault: Text | None = Field(None, description="What is wrong with the device")
+    holds: tuple[HoldKind, ...] | None = Field(None, max_length=4, description="Those in force")
+    rejected: Text | None = Field(
+        None, description="Why a command of the step did not fit the site"
+    )
 
 
 class BsTelemetry(Telemetry):
@@ -109,6 +116,7 @@ class BsTelemetry(Telemetry):
     capacity: LoadShare | None = Field(
         None, description="The share of the radio that was awake in the step, if not all"
     )
+    scenario: Version | None = None
 
 
 class EnergyTelemetry(Telemetry):
@@ -150,6 +158,7 @@ class Status(Message):
     state: Literal["online", "offline"]
     detail: Text = ""
     dropped: dict[Id, Count] = Field({}, max_length=32, description="Messages dropped, by cause")
+    scenario: Version | None = None
 
 
 class Command(Message):
@@ -174,6 +183,7 @@ class BsCommand(Command):
     )
     layers: Layers | None = Field(None, description="How many to keep awake. Left out, all")
     shed: bool | None = Field(None, description="Wake no more layers, even if these are full")
+    scenario: Version | None = None
 
 
 class EnergyCommand(Command):
@@ -190,19 +200,46 @@ class HypervisorCommand(Command):
     governed: bool = Field(False, description="Leave the rates to the CPU's own governor")
 
 
-class Override(Message):
-    """Hold a site in its safe state, or release it. Retained.
+class Booking(WireModel):
+    """One hold. Without `begins` it is in force at once, and without `until` until its release."""
 
-    A site answers with the hold that is in force, and the `time` of the last one that it took in.
+    kind: HoldKind = "safe"
+    begins: Instant | None = None
+    until: Instant | None = None
+    reason: Text = ""
+    at_site: bool | None = Field(None, description="In a site's answer: it was set at the site")
+
+    def holds_at(self, time_s: float) -> bool:
+        """Whether it is in force."""
+        return (self.begins or 0.0) <= time_s and not self.is_over(time_s)
+
+    def is_over(self, time_s: float) -> bool:
+        """Whether it has ended."""
+        return self.until is not None and self.until <= time_s
+
+
+class Override(Message):
+    """All the holds that the operator has on a site, in place of any before. Retained.
+
+    A site answers with all that it has, and the `time` of the last message that it took in.
     """
 
     site: Id
-    held: bool
+    held: bool = Field(
+        description="Without `bookings`: one `safe` hold with no end. In an answer: any is in force"
+    )
     reason: Text = ""
     unsafe: Text | None = Field(
         None,
         description="In a held site's answer: its devices that are not yet safe",
     )
+    bookings: tuple[Booking, ...] | None = Field(None, max_length=2 * MAX_BOOKINGS)
+
+    @property
+    def holds(self) -> tuple[Booking, ...]:
+        """The `bookings`, also of a sender that knows only `held`."""
+        plain = (Booking(reason=self.reason),) * self.held
+        return plain if self.bookings is None else self.bookings
 
 
 class Handoff(Message):
@@ -274,6 +311,9 @@ class Plan(Message):
     epoch: Count
     policy: Text
     sites: dict[Id, SitePlan]
+    stale: dict[Id, Text] | None = Field(
+        None, max_length=16, description="The feeds that have run out, each with the cause"
+    )
 
 
 class SiteLayout(WireModel):
@@ -299,6 +339,8 @@ class Layout(Message):
     slot_s: Amount
     speed: Amount = Field(description="Scenario seconds per second of wall clock")
     sites: dict[Id, SiteLayout]
+    service_target: float | None = Field(None, ge=0, le=1)
+    scenario: Version | None = None
 
 
 class Totals(WireModel):

@@ -145,7 +145,11 @@ class Actor(ABC):
         if again or self.dropped.total() != self._reported:
             self._reported = self.dropped.total()
             status = Status(
-                time=self.clock.now(), state="online", detail=detail, dropped=dict(self.dropped)
+                time=self.clock.now(),
+                state="online",
+                detail=detail,
+                dropped=dict(self.dropped),
+                scenario=self.network.version,
             )
             self.send(topic, status, retain=True)
 

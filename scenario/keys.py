@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import date, datetime, time
 from functools import partial
 from typing import Annotated, Any, Literal, Self
@@ -20,6 +21,7 @@ from pydantic import (
 )
 
 from enaam.model.radio import MAX_LAYERS
+from enaam.protocols.messages import HoldKind
 from enaam.scenario.notices import quote, suggest
 
 VERSION = 1
@@ -83,6 +85,18 @@ def _bands(value: Any) -> dict[str, Any]:
     if not bands or len(bands) < len(value):
         raise ValueError('give each time once, as in { "00:00" = 0.15, "08:00" = 0.30 }')
     return bands
+
+
+def day_or_time(value: Any) -> date:
+    """A date, or a date with a time, from TOML's own value or from ISO 8601 text."""
+    with suppress(ValueError):
+        if isinstance(value, str):
+            value = (date if len(value) <= 10 else datetime).fromisoformat(value)
+    if not isinstance(value, date) or not 1971 <= value.year <= 2200:
+        raise ValueError(
+            f"{quote(str(value))} is no date or time. Write it as 2026-12-31 or 2026-12-31T22:00:00"
+        )
+    return value
 
 
 def _listed(value: Any) -> Any:
@@ -232,6 +246,16 @@ class TariffKeys(Keys):
     carbon_g_per_kwh: DailyBands | None = None
     export_per_kwh: DailyBands | None = None
     periods: Annotated[list[PeriodKeys], Field(max_length=100)] | None = None
+
+
+class CalendarKeys(Keys):
+    """One `[[calendar]]`: a hold on some sites, or all. A date alone is the whole of that day."""
+
+    kind: HoldKind
+    begins: Annotated[Any, BeforeValidator(day_or_time)] = Field(alias="from")
+    until: Annotated[Any, BeforeValidator(day_or_time)] = None
+    sites: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)] | None = None
+    reason: str = Field("", max_length=200)
 
 
 class GridKeys(Keys):
@@ -414,6 +438,7 @@ class Settings(Keys):
     battery: BatteryKeys = Field(default_factory=BatteryKeys)
     generator: GeneratorKeys = Field(default_factory=GeneratorKeys)
     control: Control = Field(default_factory=Control)
+    calendar: Annotated[list[CalendarKeys], Field(max_length=1000)] | None = None
 
     @field_validator("control")
     @classmethod

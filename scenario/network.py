@@ -7,6 +7,7 @@ from functools import cached_property
 from enaam.model.site import Site
 from enaam.model.timing import Timing
 from enaam.model.topology import Neighbours
+from enaam.protocols.messages import Booking
 from enaam.scenario.keys import Control, Profile
 
 Clusters = Mapping[str, tuple[str, ...]]
@@ -16,7 +17,8 @@ Clusters = Mapping[str, tuple[str, ...]]
 class Network:
     """The fixed facts of a network: its sites, neighbours, clusters, timing and control settings.
 
-    `sites` is keyed by id, and its order is that of the columns of every trace.
+    `sites` is keyed by id, and its order is that of the columns of every trace. `calendar` has
+    the holds of each site that has any. `version` is the same on machines with the same scenario.
     """
 
     name: str
@@ -28,6 +30,8 @@ class Network:
     profile: Profile = "physical"
     control: Control = field(default_factory=Control)
     guest_cost: float = 1.0
+    calendar: Mapping[str, tuple[Booking, ...]] = field(default_factory=dict)
+    version: str | None = None
 
     @cached_property
     def clusters(self) -> Clusters:

@@ -7,6 +7,7 @@ import secrets
 import sys
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -17,9 +18,13 @@ from enaam.agents.live.deadline import GUARDED
 from enaam.agents.live.equipment import drivers_of
 from enaam.agents.live.locks import is_running
 from enaam.agents.live.modes import lead_s
+from enaam.agents.live.override import RETAINED_S
+from enaam.broker.bus import Delivery
 from enaam.broker.client.access import BrokerAccess
 from enaam.broker.client.mqtt import MqttBus, check_reachable
 from enaam.model.errors import InputError
+from enaam.protocols.codec import Rejected, decode
+from enaam.protocols.messages import Status
 from enaam.protocols.topics import Topics
 from enaam.runtime.clock import Clock
 from enaam.scenario.equipment import DeviceKind, Equipment
@@ -109,6 +114,33 @@ async def check_access(access: BrokerAccess, topics: Topics, site: str) -> Findi
         if bus.refused:
             return Finding("FAIL", subject, f"this login cannot read {min(bus.refused)}")
     return Finding("ok", subject, "this login can use the site's topics")
+
+
+async def check_version(access: BrokerAccess, network: Network, site: str) -> Finding:
+    """Compare this machine's scenario with those of the controllers and the site's own process."""
+    topics, own, theirs = Topics(network.name), network.version, dict[str, str]()
+
+    def on_status(delivery: Delivery) -> None:
+        with suppress(Rejected):
+            if version := decode(Status, delivery.payload).scenario:
+                kind, name = delivery.topic.split("/")[3:5]
+                theirs[f"controller {name}" if kind == "cluster" else "its running process"] = (
+                    version
+                )
+
+    async with MqttBus(access, "enaam-doctor") as bus:
+        for topic in (topics.status(site, "bs"), topics.cluster_status("+")):
+            bus.subscribe(topic, on_status)
+        with suppress(TimeoutError):
+            await bus.wait_ready(ECHO_S)
+        await asyncio.sleep(RETAINED_S)
+    subject = f"{site} scenario"
+    if others := [f"{whom} has {version}" for whom, version in theirs.items() if version != own]:
+        text = f"version {own} is here, but {'; '.join(others[:6])}: copy the files, and restart"
+        return Finding("warn", subject, text)
+    if not any(whom.startswith("controller") for whom in theirs):
+        return Finding("warn", subject, "not compared: no controller's status could be read")
+    return Finding("ok", subject, f"version {own}, as the controllers have")
 
 
 def check_state(folder: Path) -> Finding:

@@ -24,6 +24,7 @@ from enaam.agents.drivers.base import EnergyDriver, GeneratorDriver, RadioDriver
 from enaam.agents.live.deadline import Deadline, Guarded
 from enaam.model.radio import RadioState
 from enaam.model.server import Vms
+from enaam.runtime.audit import Trail
 from enaam.runtime.clock import Clock
 
 # How often the watchdog looks at a deadline, in seconds of the wall clock.
@@ -43,6 +44,13 @@ def undo_of(device: Guarded, driver: Any) -> Callable[[], Awaitable[None]]:
     """The method of a driver that returns its device to the safe state."""
     undo: Callable[[], Awaitable[None]] = getattr(driver, _UNDO[device])
     return undo
+
+
+def note_undo(driver: GuardedDriver, cause: str, outcome: str) -> None:
+    """Note in the audit trail that something other than its agent has made a device safe."""
+    kinds = {RadioDriver: "wake", EnergyDriver: "self-use", GeneratorDriver: "generator-auto"}
+    event = next(name for kind, name in kinds.items() if isinstance(driver, kind))
+    Trail(driver.site.id, driver.clock, driver.setting.network.timezone).note(event, cause, outcome)
 
 
 class GuardedRadio(RadioSwitch):

@@ -19,7 +19,7 @@ from enaam.agents.drivers.base import Setting, describe, running
 from enaam.agents.drivers.registry import build_driver
 from enaam.agents.live.deadline import GUARDED, Deadline, Guarded
 from enaam.agents.live.locks import is_running
-from enaam.agents.live.modes import undo_of
+from enaam.agents.live.modes import note_undo, undo_of
 from enaam.model.site import Site
 from enaam.model.timing import Timing
 from enaam.runtime.clock import Clock
@@ -106,6 +106,7 @@ async def _rescue(path: Path, clock: Clock, sites: Collection[str]) -> None:
     except Exception as error:
         log.error("%s: not in its safe state: %s", name, describe(error))
         return
+    note_undo(driver, "a rescue", "done")
     log.warning("%s: put in its safe state, with the driver saved in %s", name, path)
     with suppress(OSError):  # The next attempt then only repeats this.
         deadline.met(until_s)

@@ -16,9 +16,12 @@ from enaam.agents.site import build_agent
 from enaam.broker.bus import Bus, Handler, MemoryBus, Unsubscribe
 from enaam.broker.client.access import BrokerAccess
 from enaam.broker.client.mqtt import MqttBus
+from enaam.protocols.holds import kinds_at
+from enaam.protocols.messages import Booking
 from enaam.protocols.roles import ROLES, Role
 from enaam.protocols.topics import Topics
 from enaam.runtime.actor import Environment, offline
+from enaam.runtime.audit import Trail
 from enaam.runtime.clock import Clock
 from enaam.runtime.connections import Connections
 from enaam.runtime.store import FileStore
@@ -63,12 +66,13 @@ class _Site:
         self._clock = clock
         self._store = store
         self._topics = Topics(equipped.network.name)
-        self._hold = Hold(store, equipped.site)
-        self._held = False
+        self._hold = Hold(store, equipped.site, clock)
+        self._bookings: Sequence[Booking] = ()
+        self._trail = Trail(equipped.site, clock, equipped.network.timezone)
         self._agents: dict[Role, SiteAgent[Any]] = {}
 
     async def run(self) -> None:
-        self._on_hold(self._hold.current().held)
+        self._on_hold(self._hold.current().holds)
         bus, clock = self._buses["bs"], self._clock
         async with asyncio.TaskGroup() as group:
             group.create_task(follow(self._hold, bus, self._topics, clock, self._on_hold))
@@ -85,11 +89,16 @@ class _Site:
             self._equipped.network.sites[self._equipped.site].server,
         )
         every_vm = server.share_evenly(server.max_vms, server.work_mb(1.0))
-        reached = await asyncio.gather(
-            self._leave("bs", self._wake_and_release),
-            self._leave("energy", self._release_power),
-            self._leave("hypervisor", partial(devices.server.run, every_vm, True)),
-        )
+        undo: dict[Role, Callable[[], Awaitable[None]]] = {
+            "bs": self._wake_and_release,
+            "energy": self._release_power,
+            "hypervisor": partial(devices.server.run, every_vm, True),
+        }
+        if self._is_hands_off():
+            for role in ROLES:
+                self._say_offline(role, "stopped, with its hands off the device")
+            return True
+        reached = await asyncio.gather(*(self._leave(*each) for each in undo.items()))
         return all(reached)
 
     async def _wake_and_release(self) -> None:
@@ -113,9 +122,14 @@ class _Site:
             safe = False
             detail = f"stopped, but the device did not reach its safe state: {describe(error)}"
             log.error("%s:%s: %s", role, self._equipped.site, detail)
+        outcome = "not written: shadow mode" if self._equipped.shadow else "done"
+        self._trail.note("make-safe", "its stop", outcome if safe else detail, device=role)
+        self._say_offline(role, detail)
+        return safe
+
+    def _say_offline(self, role: Role, detail: str) -> None:
         topic = self._topics.status(self._equipped.site, role)
         self._buses[role].publish(topic, offline(self._clock, detail), retain=True)
-        return safe
 
     def _build(self, role: Role) -> SiteAgent[Any]:
         equipped = self._equipped
@@ -123,20 +137,27 @@ class _Site:
         agent = self._agents[role] = build_agent(
             equipped.site, role, env, equipped.devices, self._mode
         )
+        agent.booked = lambda: self._bookings
         agent.obstacle = equipped.obstacles.get(role, agent.obstacle)
         return agent
 
     def _mode(self) -> Mode:
-        return "held" if self._held else "shadow" if self._equipped.shadow else None
+        return "shadow" if self._equipped.shadow else None
 
-    def _on_hold(self, held: bool) -> None:
-        if held != self._held:
-            self._held = held
-            log.warning(
-                "%s: %s by the operator", self._equipped.site, "held" if held else "released"
-            )
-            for agent in self._agents.values():
-                agent.mode_changed()
+    def _on_hold(self, bookings: Sequence[Booking]) -> None:
+        for booking in set(bookings) - set(self._bookings):
+            if not booking.holds_at(self._clock.now()):
+                times = {"from": booking.begins, "until": booking.until}
+                cause = f"the operator: {booking.reason}".removesuffix(": ")
+                self._trail.note("hold", cause, "booked", kind=booking.kind, **times)
+        self._bookings = bookings
+        for agent in self._agents.values():
+            agent.bookings_changed()
+
+    def _is_hands_off(self) -> bool:
+        """Whether a stop must write nothing: not while one of its own writes is still in force."""
+        booked = (*self._equipped.network.calendar.get(self._equipped.site, ()), *self._bookings)
+        return "hands-off" in kinds_at(booked, self._clock.now()) and not self._hold.unsafe()
 
 
 async def run_sites(

@@ -13,7 +13,7 @@ from enaam.agents.base import DEVICE_TIMEOUT_S
 from enaam.agents.drivers.base import describe, running
 from enaam.agents.live.deadline import GUARDED, Deadline
 from enaam.agents.live.equipment import drivers_of
-from enaam.agents.live.modes import WATCH_S, GuardedDriver, lead_s, undo_of
+from enaam.agents.live.modes import WATCH_S, GuardedDriver, lead_s, note_undo, undo_of
 from enaam.model.backoff import Backoff
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
@@ -98,7 +98,9 @@ class Watch:
                 await self._undo()
         except Exception as error:
             log.error("%s: not yet in its safe state: %s", self._name, describe(error))
+            note_undo(self._driver, "the watchdog", f"failed: {describe(error)}")
             return False
+        note_undo(self._driver, "the watchdog", "done")
         log.warning("%s: put in its safe state", self._name)
         return True
 

@@ -44,12 +44,16 @@ def accounts_of(network: Network, gateways: bool = False) -> list[BrokerAccount]
 
 
 def _sites(user: str, topics: Topics, sites: Sequence[str]) -> BrokerAccount:
-    """An account that writes these sites' topics, and also reads what is addressed to them."""
+    """An account that writes these sites' topics, and also reads what is addressed to them.
+
+    The doctor reads the controllers' status, for their version of the scenario.
+    """
     own = _under(topics, sites)
     commands = (topics.control(site, "+") for site in sites)
     handoffs = (topics.handoff("+", site) for site in sites)
     holds = (topics.override(site, "+") for site in sites)
-    return BrokerAccount(user, reads=(*own, *commands, *handoffs, *holds), writes=own)
+    reads = (*own, *commands, *handoffs, *holds, topics.cluster_status("+"))
+    return BrokerAccount(user, reads, writes=own)
 
 
 def _controller(network: Network, cluster: str) -> BrokerAccount:

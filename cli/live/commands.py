@@ -43,6 +43,15 @@ class Action(StrEnum):
     status = "status"
 
 
+class Kind(StrEnum):
+    """The kinds of hold."""
+
+    safe = "safe"
+    awake = "awake"
+    charge = "charge"
+    hands_off = "hands-off"
+
+
 def site(
     scenario: ScenarioArgument = None,
     sites: SitesOption = None,
@@ -107,21 +116,44 @@ def override(
     broker: BrokerOption = None,
     state: StateOption = None,
     reason: Annotated[str, typer.Option(help="Why it is held, for whoever looks next.")] = "",
+    kind: Annotated[
+        Kind | None, typer.Option(help="[default: safe for a hold, and all for a release]")
+    ] = None,
+    begins: Annotated[
+        str | None,
+        typer.Option("--from", metavar="TIME", help="In the network's zone. [default: now]"),
+    ] = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="TIME", help="A date alone includes that day.")
+    ] = None,
+    later: Annotated[
+        bool, typer.Option("--all", help="Also release the holds that have not begun.")
+    ] = False,
 ) -> None:
-    """Hold sites in their safe state, release them, or see which are held.
+    """Hold sites, release them, or see which are held.
+
+    A hold keeps a site in its safe state, keeps it awake with every VM on, charges its battery, or
+    keeps enaam's hands off its devices. Write a TIME as 2026-12-31T22:00.
 
     With --broker it reaches the whole network, or each --site. Without, it acts on the sites of
     this machine, and a hold can then be released only here. Exits with 1 unless each site confirms,
     or if a held device has not reached its safe state within a minute.
     """
-    from enaam.cli.live import operate
+    from enaam.cli.live import holds
 
-    if reason and action is not Action.hold:
-        raise InputError("--reason goes with hold alone. Leave it out.")
+    misplaced = {
+        "--reason goes with hold alone": reason and action is not Action.hold,
+        "--from and --until go with hold alone": (begins or until) and action is not Action.hold,
+        "--all goes with release alone": later and action is not Action.release,
+        "--kind does not go with status": kind and action is Action.status,
+    }
+    for rule, is_broken in misplaced.items():
+        if is_broken:
+            raise InputError(f"{rule}. Leave it out.")
     if len(reason) > 200 or not reason.isprintable():
         raise InputError("--reason is too long, or not plain text. Keep it to 200 characters.")
-    held = None if action is Action.status else action is Action.hold
-    raise typer.Exit(0 if operate.override(held, scenario, sites, broker, state, reason) else 1)
+    order = holds.Order(action.value, kind.value if kind else None, begins, until, reason, later)
+    raise typer.Exit(0 if holds.override(order, scenario, sites, broker, state) else 1)
 
 
 def doctor(
@@ -134,9 +166,9 @@ def doctor(
 
     Exits with 1 if a check fails.
     """
-    from enaam.cli.live import operate
+    from enaam.cli.live import checkup
 
-    raise typer.Exit(0 if operate.doctor(scenario, sites, broker, state) else 1)
+    raise typer.Exit(0 if checkup.doctor(scenario, sites, broker, state) else 1)
 
 
 def register(app: typer.Typer) -> None:

@@ -1,7 +1,6 @@
 """Wire up the live commands that run until they are stopped."""
 
 import asyncio
-import logging
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -18,9 +17,11 @@ from enaam.broker.client.access import BrokerAccess
 from enaam.cli.live.selection import chosen_sites, known, open_store, state_folder
 from enaam.cli.stopping import stop_event
 from enaam.model.errors import InputError
+from enaam.runtime.audit import log_to_stderr
 from enaam.runtime.clock import Clock
 from enaam.runtime.install import needs_full_install
 from enaam.scenario.equipment import Equipment, load_equipment
+from enaam.scenario.loading.clusters import pin_clusters
 from enaam.scenario.loading.network import load_network
 from enaam.scenario.network import Network
 from enaam.scenario.notices import count, some, without_repeats
@@ -55,8 +56,7 @@ def serve(
                 await on_failure()
             raise
 
-    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
-    logging.getLogger("enaam").setLevel(logging.INFO)
+    log_to_stderr()
     asyncio.run(main())
 
 
@@ -102,6 +102,8 @@ async def controller(
     context = await _controller_context(scenario, broker, state, join, stop)
     network, tariff, history = load_history(context.scenario, typer.echo)
     chosen = known("cluster", clusters or list(network.clusters), list(network.clusters))
+    if not join:
+        pin_clusters(network, typer.echo)
     equipment = load_equipment(None if join else context.scenario, network)
     members = [network.sites[site] for cluster in chosen for site in network.clusters[cluster]]
     simulated = sum(bool(equipment[site.id].simulated(site)) for site in members)

@@ -37,9 +37,10 @@ def run_steps(timing: Timing) -> int:
 
 
 def first_steps(scenario: Scenario) -> Scenario:
-    """The scenario with its run cut to the length of a chaos run."""
+    """The scenario with its run cut to the length of a chaos run, and without its holds."""
     run, steps = scenario.run, run_steps(scenario.network.timing)
-    return replace(scenario, run=replace(run, load=run.load[:steps], solar_w=run.solar_w[:steps]))
+    run = replace(run, load=run.load[:steps], solar_w=run.solar_w[:steps])
+    return replace(scenario, run=run, network=replace(scenario.network, calendar={}))
 
 
 def small_network(seed: int) -> Scenario:

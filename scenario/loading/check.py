@@ -8,6 +8,7 @@ import numpy as np
 
 from enaam.model.radio import Radio
 from enaam.scenario.equipment import Equipment, load_equipment
+from enaam.scenario.loading.clusters import pinned_in
 from enaam.scenario.loading.load import build_scenario, load_scenario
 from enaam.scenario.loading.settings import read_settings
 from enaam.scenario.network import Network
@@ -34,7 +35,8 @@ def check_scenario(path: Path | None, check_drivers: DriverCheck | None = None) 
     if (hidden := len(findings.facts) - _MAX_FILE_FACTS) > 1:
         findings.facts[_MAX_FILE_FACTS - 10 : -10] = [f"({hidden} more lines on files)"]
     if not findings.problems:
-        findings.facts += _network_facts(scenario.network) + _run_facts(scenario)
+        with findings.attempt():
+            findings.facts += _network_facts(scenario.network) + _run_facts(scenario)
         findings.notices += check_drivers(scenario.network, equipment) if check_drivers else []
     return findings
 
@@ -43,15 +45,20 @@ def _network_facts(network: Network) -> list[str]:
     sites = network.sites.values()
     sizes = sorted(len(members) for members in network.clusters.values())
     smallest = f"{sizes[0]} to " if sizes[0] < sizes[-1] else ""
+    pinned = f", as pinned in {path.name}" if (path := pinned_in(network)) else ""
     links = sum(map(len, network.neighbours.values())) / len(sites)
     radios = Counter(site.radio for site in sites).most_common(5)
     facts = [
         f"Network {network.name}: {count(len(sites), 'site')}, {links:.1f} neighbours each, "
         f"time zone {network.timezone}, {network.profile} profile",
-        f"Clusters: {len(sizes):,}, of {smallest}{count(sizes[-1], 'site')}",
+        f"Clusters: {len(sizes):,}, of {smallest}{count(sizes[-1], 'site')}{pinned}",
         "Radios (idle / full / asleep W): "
         + ", ".join(f"{n:,} of {_radio_text(radio)}" for radio, n in radios),
     ]
+    if holds := {hold for each in network.calendar.values() for hold in each}:
+        facts.append(f"Calendar: {count(len(holds), 'hold')}")
+    if network.version:
+        facts.append(f"Scenario version: {network.version}")
     if sizes_w := [site.generator.rated_w for site in sites if site.generator.present]:
         span = " to ".join(dict.fromkeys(f"{w / 1000:g}" for w in (min(sizes_w), max(sizes_w))))
         facts.append(f"Generators: {len(sizes_w):,}, of {span} kW")

@@ -1,6 +1,9 @@
 """Load a scenario's network without its traces. No heavy imports, so that a site starts fast."""
 
+import hashlib
+import json
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -11,13 +14,21 @@ from enaam.model.timing import Timing
 from enaam.model.topology import Neighbours, cluster_sites, default_count, find_neighbours
 from enaam.scenario.ids import wire_id
 from enaam.scenario.keys import Settings
+from enaam.scenario.loading.calendar import calendar_of
+from enaam.scenario.loading.clusters import ClusterFinder
 from enaam.scenario.loading.hardware import Hardware, checked_hardware, overlay, paper_hardware
-from enaam.scenario.loading.settings import read_settings, timing_of
+from enaam.scenario.loading.settings import read_settings, read_toml, timing_of
 from enaam.scenario.loading.sites import build_site, labelled, link_sites, stated_clusters
 from enaam.scenario.network import Clusters, Network
 from enaam.scenario.notices import Findings, count, quote, some
-from enaam.scenario.readers.site_list import read_site_list
+from enaam.scenario.readers.site_list import Entry, read_site_list
 from enaam.scenario.synthetic import demo
+
+_OWN_TO_A_MACHINE: dict[str, Any] = {
+    **dict.fromkeys(("days", "traffic", "solar", "solar_forecast", "prices", "carbon"), True),
+    "outages": True,
+    "sites": {"file"},
+}
 
 
 @dataclass(frozen=True)
@@ -70,7 +81,7 @@ class NetworkSource:
     def filled_settings(self) -> dict[str, Any]:
         """Every key with its default filled in, as JSON values."""
         timing, keys = self.network.timing, self.settings.sites
-        filled = self.settings.model_dump(mode="json")
+        filled = self.settings.model_dump(mode="json", by_alias=True)
         for table, part in hardware_of(self.settings, timing)._asdict().items():
             filled[table] |= asdict(part)
         filled["server"]["rates_mb_s"] = list(filled["server"]["rates_mb_s"])
@@ -127,6 +138,13 @@ def read_layout(path: Path, settings: Settings, findings: Findings) -> NetworkSo
     _check_cluster_keys(path, settings, len(sites), bool(clusters), findings)
     plants = {wire_id(e.name): e.cells["solar"] for e in entries if "solar" in e.cells}
     network = _network(settings, timing, labelled(entries, sites), neighbours, clusters)
+    finder = ClusterFinder(path.absolute(), settings.sites, sites, network.find_clusters)
+    network = replace(
+        network,
+        find_clusters=network.find_clusters if clusters else finder,
+        calendar=calendar_of(path, settings, network.sites, findings),
+        version=_version(path, settings, entries),
+    )
     return NetworkSource(
         path, settings, network, plants, {site.id: site.name for site in sites.values()}
     )
@@ -151,6 +169,21 @@ def hardware_of(settings: Settings, timing: Timing) -> Hardware:
     """The default hardware of a site: the profile's, overridden by the scenario's keys."""
     base = paper_hardware(timing.slot_h) if settings.profile == "paper" else Hardware()
     return overlay(base, settings.radio, settings.server, settings.battery, settings.generator)
+
+
+def _version(path: Path, settings: Settings, entries: Sequence[Entry]) -> str:
+    """A digest of what the files state, whatever their layout, comments and order.
+
+    It leaves out what may differ between machines: the series, and the drivers' options.
+    """
+    stated = settings.model_dump(mode="json", exclude_unset=True, exclude=_OWN_TO_A_MACHINE)
+    equipment = read_toml(path).get("equipment") if path.is_file() else None
+    live: list[str] = []
+    with suppress(AttributeError):  # `load_equipment` says what is wrong with it.
+        live = [site for site, own in (equipment or {}).get("sites", {}).items() if own.get("live")]
+    rows = {entry.name: dict(entry.cells) for entry in entries}
+    text = json.dumps([stated, sorted(live), rows], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:8]
 
 
 def _check_cluster_keys(

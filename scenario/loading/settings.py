@@ -12,14 +12,18 @@ from pydantic_core import ErrorDetails
 
 from enaam.model.errors import InputError
 from enaam.model.timing import Timing
-from enaam.scenario.keys import VERSION, LayerKeys, PeriodKeys, Settings
+from enaam.scenario.keys import VERSION, CalendarKeys, LayerKeys, PeriodKeys, Settings
 from enaam.scenario.notices import Findings, quote, suggest
 from enaam.scenario.readers.tables.text import read_text
 
 MAX_TOML_BYTES = 10_000_000
 # Validated by scenario.equipment. It may say where secrets are, so it stays out of results.
 FOREIGN_TABLES = ("equipment",)
-_LISTS_OF_TABLES: dict[str, type[BaseModel]] = {"layers": LayerKeys, "periods": PeriodKeys}
+_LISTS_OF_TABLES: dict[str, type[BaseModel]] = {
+    "layers": LayerKeys,
+    "periods": PeriodKeys,
+    "calendar": CalendarKeys,
+}
 
 
 def read_toml(path: Path, findings: Findings | None = None) -> dict[str, Any]:
@@ -74,11 +78,16 @@ def explain(model: type[BaseModel], detail: ErrorDetails) -> str:
     """One of pydantic's validation errors as a sentence for the user."""
     parts = [str(part) for part in detail["loc"]]
     key = ".".join(parts)
-    if len(parts) > 2 and parts[1] in _LISTS_OF_TABLES:
-        key = f"{parts[0]}.{parts[1]}[{int(parts[2]) + 1}].{'.'.join(parts[3:])}".rstrip(".")
-        if detail["type"] == "extra_forbidden":
-            known = ", ".join(_LISTS_OF_TABLES[parts[1]].model_fields)
-            return f"unknown key {quote(key)}. The keys here are {known}."
+    for at, name in enumerate(parts[:-1]):
+        if name in _LISTS_OF_TABLES and parts[at + 1].isdecimal():
+            row = f"{'.'.join(parts[: at + 1])}[{int(parts[at + 1]) + 1}]"
+            key = ".".join([row, *parts[at + 2 :]])
+            if detail["type"] == "extra_forbidden":
+                fields = _LISTS_OF_TABLES[name].model_fields.items()
+                known = ", ".join(field.alias or each for each, field in fields)
+                return f"unknown key {quote(key)}. The keys here are {known}."
+    if detail["type"] == "list_type" and parts[-1] in _LISTS_OF_TABLES:
+        return f"{key} is a list of tables. Write [[{key}]] above each, with two brackets."
     if detail["type"] == "extra_forbidden":
         return f"unknown key {quote(key)}.{_nearest_key(model, parts)}"
     if detail["type"] == "missing" and len(parts) > 2:

@@ -11,10 +11,11 @@ from helpers.stand_ins import eventually, hypervisor
 
 from enaam.agents.live.equipment import equip
 from enaam.agents.live.locks import exclusive, is_running
-from enaam.agents.live.override import Hold
+from enaam.agents.live.override import Hold, Release
 from enaam.agents.live.service import run_sites
 from enaam.controller.service import run_controllers
 from enaam.controller.setup import prepare
+from enaam.protocols.messages import Booking
 from enaam.protocols.roles import ROLES
 from enaam.scenario.equipment import load_equipment
 from enaam.scenario.loading.load import load_history
@@ -65,11 +66,11 @@ async def test_live_control_reaches_every_device_and_a_stop_leaves_each_safe(tmp
                 assert it.gx.window("Soc") == 70
                 assert (await eventually(lambda: saving(it)))["basis"] == "estimate"
 
-                Hold(it.store, guest).set_here(True)
+                Hold(it.store, guest).set_here(Booking())
                 await eventually(lambda: latest(it, guest, "bs").get("mode") == "held")
                 await eventually(lambda: not it.radios[guest].asleep)
                 await eventually(lambda: not (it.inverter if guest == "a" else it.gx).charging)
-                Hold(it.store, guest).set_here(False)
+                Hold(it.store, guest).set_here(Release())
                 await eventually(lambda: any(radio.asleep for radio in it.radios.values()))
 
             assert not any(radio.asleep for radio in it.radios.values())

@@ -9,7 +9,7 @@ from support import free_port
 
 from enaam.agents.live import override
 from enaam.agents.live.doctor import check_access
-from enaam.agents.live.override import Hold, follow
+from enaam.agents.live.override import Hold, Release, follow
 from enaam.broker.client.access import PASSWORD_FILE, USER, BrokerAccess
 from enaam.broker.client.mqtt import MqttBus
 from enaam.broker.server.accounts import accounts_of
@@ -17,7 +17,7 @@ from enaam.broker.server.config import PASSWORDS, write_config
 from enaam.broker.server.listener import Listener
 from enaam.controller.service import run_controllers
 from enaam.controller.setup import prepare
-from enaam.protocols.messages import Override
+from enaam.protocols.messages import Booking, Override
 from enaam.runtime.clock import Clock
 from enaam.runtime.store import FileStore
 from enaam.scenario.loading.load import load_history
@@ -30,17 +30,17 @@ def from_broker(store, time_s, held, first_hand=True, now_s=1000):
 
 def test_a_hold_set_at_the_site_is_released_only_there(tmp_path):
     store = FileStore(tmp_path)
-    Hold(store, "a").set_here(True, "on the mast")
+    Hold(store, "a").set_here(Booking(reason="on the mast"))
     assert from_broker(store, 100, held=False)
     assert Hold(store, "a").current().reason == "at the site: on the mast"
-    Hold(store, "a").set_here(False)
+    Hold(store, "a").set_here(Release())
     assert not Hold(store, "a").current().held
 
 
 def test_a_release_at_the_site_ends_the_brokers_hold_but_not_its_next(tmp_path):
     store = FileStore(tmp_path)
     assert from_broker(store, 100, held=True)
-    Hold(store, "a").set_here(False)
+    Hold(store, "a").set_here(Release())
     assert not from_broker(store, 100, held=True)
     assert from_broker(store, 200, held=True)
 
@@ -61,7 +61,7 @@ def test_an_old_message_releases_nothing_and_no_wrong_clock_locks_the_operator_o
 def test_a_damaged_record_holds_until_it_is_released(tmp_path, record, content):
     (tmp_path / record).write_text(content)
     assert Hold(FileStore(tmp_path), "a").current().held
-    Hold(FileStore(tmp_path), "a").set_here(False)
+    Hold(FileStore(tmp_path), "a").set_here(Release())
     assert not Hold(FileStore(tmp_path), "a").current().held
 
 
@@ -88,7 +88,8 @@ async def test_a_hold_reaches_an_absent_site_though_broker_and_controller_restar
         await task
 
     def send(user, held):
-        return override.override_sites(login(user), TOPICS, ["a"], clock, held, "storm")
+        change = {True: Booking(reason="storm"), False: Release(), None: None}[held]
+        return override.override_sites(login(user), TOPICS, ["a"], clock, change)
 
     with mosquitto(tmp_path / "config/mosquitto.conf", port) as broker:
         async with controller():
@@ -101,7 +102,7 @@ async def test_a_hold_reaches_an_absent_site_though_broker_and_controller_restar
         hold, changes = Hold(FileStore(tmp_path / "site"), "a"), []
         async with controller(), MqttBus(login("site.a"), "a") as bus:
             following = asyncio.create_task(follow(hold, bus, TOPICS, clock, changes.append))
-            await eventually(lambda: changes == [False, True])
+            await eventually(lambda: [*map(bool, changes)] == [False, True])
             assert await send("site.b", False) == {}
             monkeypatch.setattr(override, "ANSWER_S", 20)
             monkeypatch.setattr(override, "RETAINED_S", 20)
