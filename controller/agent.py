@@ -46,6 +46,7 @@ class Controller(Actor):
         self._learner = Learner(setup, env.store)
         # Keeping the setup's own forecasters would double the memory of a process of controllers.
         self._tariff, self._policy_name = setup.tariff, setup.policy_name
+        self._news = setup.news
         self._readings = Readings(self.cluster)
         self._versions = Versions(self.cluster)
         now_s, tiebreak = max(self.clock.now(), env.begin_s), env.random.randrange(1000)
@@ -168,6 +169,7 @@ class Controller(Actor):
             epoch=self.election.epoch,
             policy=self._policy_name[:300],
             sites=sites,
+            stale=dict(self._news.stale) or None,
         )
         self.send(self.topics.plan(self.cluster.id), plan)
 

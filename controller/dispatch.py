@@ -38,6 +38,10 @@ class Dispatcher:
         step_s = timing.step_start(now_s)
         for site, role, body in self._wanted(decisions):
             sent = self._sent.get((site, role))
+            told = self._readings.fresh(site, role, step_s)
+            if told and told.mode == "held":
+                self._sent.pop((site, role), None)  # It would only refuse, and log that.
+                continue
             if sent and sent.body == body and not self._stale(role, sent, step_s):
                 continue
             self._count += 1

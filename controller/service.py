@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from random import Random
@@ -22,11 +23,13 @@ from enaam.runtime.connections import Connections
 from enaam.runtime.process import MANY_CONTROLLERS, collect_seldom, plan_in_turn
 from enaam.runtime.store import Store
 from enaam.runtime.supervisor import run_until, supervise
+from enaam.scenario.feeds.live import Feed
 
 log = logging.getLogger("enaam")
 
 # A controller that started deaf would not hear the leader, and would take its place.
 CONNECT_S = 2.0
+FEED_LOOK_S = 5.0
 
 
 class _Cluster:
@@ -137,6 +140,25 @@ class _Report:
             self._say(in_words(list(self._latest.values())))
 
 
+async def _follow(feed: Feed, clock: Clock) -> None:
+    """Refresh a feed until cancelled, in a thread that neither planning nor an exit waits for."""
+    stop = threading.Event()
+
+    def work() -> None:
+        while not stop.is_set():
+            try:
+                feed.refresh(clock.now())
+            except Exception:
+                log.exception("%s: keeps its last good data", feed.name)
+            stop.wait(max(FEED_LOOK_S / clock.speed, 0.1))
+
+    threading.Thread(target=work, name=feed.name, daemon=True).start()
+    try:
+        await asyncio.Future()
+    finally:
+        stop.set()
+
+
 async def run_controllers(
     setups: Sequence[ControllerSetup],
     access: BrokerAccess,
@@ -144,8 +166,9 @@ async def run_controllers(
     store: Store,
     stop: asyncio.Event,
     say: Callable[[str], None],
+    feeds: Sequence[Feed] = (),
 ) -> None:
-    """Run a controller and an estimate for each setup, until `stop` is set.
+    """Run a controller and an estimate for each setup, and refresh the `feeds`, until `stop`.
 
     Each cluster has a connection, and so a last will, of its own, unless there are many.
     """
@@ -160,5 +183,6 @@ async def run_controllers(
             topic = Topics(cluster.network.name).cluster_status(cluster.id)
             bus = await connections.bus_for(f"controller-{cluster.id}", topic)
             clusters.append(_Cluster(setup, bus, clock, store, report.note))
-        await run_until(stop, [cluster.run() for cluster in clusters])
+        work = [*(cluster.run() for cluster in clusters), *(_follow(f, clock) for f in feeds)]
+        await run_until(stop, work)
     report.say()

@@ -1,18 +1,20 @@
 """The slow part of making a controller, done once: its policy and its fitted forecasters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from enaam.controller.forecast.base import Forecaster, ForecastTask
 from enaam.controller.forecast.outages import OutageForecast
 from enaam.controller.forecast.registry import fit_forecaster
+from enaam.controller.forecast.weighed import Weighed
 from enaam.controller.loads import last_measured_s
 from enaam.controller.policies.base import Policy
 from enaam.controller.policies.registry import find_policy, policy_name
 from enaam.controller.situation import Cluster
 from enaam.model.errors import InputError
 from enaam.runtime.plugins import load_class
+from enaam.scenario.feeds.news import News
 from enaam.scenario.network import Network
 from enaam.scenario.series import Array, Traces
 from enaam.scenario.tariff import Tariff
@@ -31,6 +33,7 @@ class ControllerSetup:
     history_end_s: float
     measured_s: Array | None
     outages: OutageForecast
+    news: News = field(default_factory=News)
 
 
 @dataclass
@@ -53,8 +56,10 @@ def prepare(
     forecaster: str | type[Forecaster] | None = None,
     seed: int = 0,
     notify: Callable[[str], None] = lambda line: None,
+    news: News | None = None,
 ) -> ControllerSetup:
-    """Find a cluster's policy, and fit its forecasters on `history`."""
+    """Find a cluster's policy, and fit its forecasters on `history`. Live feeds give `news`."""
+    news = news or News.of(history)
     policy_type = find_policy(policy)
     cluster = _cluster(network, cluster_id, policy_type.crosses_borders)
     kind = forecaster or network.control.forecaster or policy_type.forecaster
@@ -71,13 +76,29 @@ def prepare(
         )
         return fit_forecaster(kind, task, history.start_s, values[:, columns])
 
-    load, solar = fitted("load", history.load), fitted("solar", history.solar_w)
+    load = fitted("load", history.load)
+    if news.solar is None:
+        solar = fitted("solar", history.solar_w)
+    else:
+        past = history.start_s, timing.step_s, history.solar_w[:, columns]
+        solar = Weighed.fitted(
+            lambda rows: fitted("solar", history.solar_w[: len(rows)]), *past, news
+        )
     relay.target = None
     end_s = history.start_s + len(history) * timing.step_s if len(history) else 0.0
     measured_s = last_measured_s(history.start_s, timing.step_s, history.load[:, columns])
-    outages = OutageForecast(cluster.known_sites, timing, history.outages, timing.origin_s)
+    outages = OutageForecast(cluster.known_sites, timing, history.outages, timing.origin_s, news)
     return ControllerSetup(
-        cluster, tariff, policy_type, policy_name(policy), load, solar, end_s, measured_s, outages
+        cluster,
+        tariff,
+        policy_type,
+        policy_name(policy),
+        load,
+        solar,
+        end_s,
+        measured_s,
+        outages,
+        news,
     )
 
 

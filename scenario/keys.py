@@ -27,6 +27,9 @@ from enaam.scenario.notices import quote, suggest
 VERSION = 1
 MAX_DAYS = 366
 CAPACITY_PER_HOUR = 4000.0
+# Forecast.Solar asks for this, the strictest of the providers whose replies are read.
+LEAST_FETCH_MINUTES = 15
+_PRIVATE_URL = r"https://|http://(localhost|127\.[\d.]+|\[::1\])([:/?]|$)"
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
@@ -85,6 +88,14 @@ def _bands(value: Any) -> dict[str, Any]:
     if not bands or len(bands) < len(value):
         raise ValueError('give each time once, as in { "00:00" = 0.15, "08:00" = 0.30 }')
     return bands
+
+
+def _url(url: str) -> str:
+    if not re.fullmatch(r"https?://[\w.:\[\]-]+([/?][!-~]*)?", url):
+        raise ValueError("write it as https://HOST/PATH, with no spaces and no login")
+    if "{" in re.sub(r"\{(token|(start|end)(:[^{}]*)?)\}", "", url):
+        raise ValueError("only {token}, {start} and {end} can be filled in")
+    return url
 
 
 def day_or_time(value: Any) -> date:
@@ -202,9 +213,46 @@ class SolarKeys(SeriesKeys):
     azimuth_deg: float | None = Field(None, ge=0, le=360)
 
 
-class RateKeys(SeriesKeys):
-    """The `[carbon]` table, and the base of `[prices]`: files of a value per kWh over time."""
+class FeedKeys(Keys):
+    """Keys of a table that a live controller can fetch. No result shows `url`: it may be secret."""
 
+    url: Annotated[str, AfterValidator(_url)] | None = Field(None, exclude=True)
+    token_file: str | None = None
+    token_header: str | None = Field(None, pattern=r"^[A-Za-z0-9-]{1,64}$")
+    every_minutes: float = Field(60.0, ge=LEAST_FETCH_MINUTES, le=1440)
+
+    @model_validator(mode="after")
+    def _has_a_source(self) -> Self:
+        if not self.url:
+            if not getattr(self, "file", None):
+                raise ValueError("`file` is missing. Name a file, or give a url")
+            if idle := self.model_fields_set & FeedKeys.model_fields.keys():
+                raise ValueError(f"{min(idle)} has no effect without a url. Remove it")
+        elif (self.token_header or "{token}" in self.url) and not self.token_file:
+            raise ValueError("the token must come from a file. Name it as token_file")
+        elif self.token_file and not re.match(_PRIVATE_URL, self.url):
+            raise ValueError("a token would cross the network unencrypted. Use https://")
+        return self
+
+
+class SolarForecastKeys(FileKeys, FeedKeys):
+    """The `[solar_forecast]` table. `peak_kw` is the size of the plant that a power is for."""
+
+    file: Annotated[list[str], BeforeValidator(_listed)] = []
+    column: str | None = None
+    timezone: Zone | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+    unit: Literal["kW/kWp", "W", "kW", "W/m2"] | None = None
+    peak_kw: Positive = 1.0
+    tilt_deg: float | None = Field(None, ge=0, le=90)
+    azimuth_deg: float | None = Field(None, ge=0, le=360)
+    lead_hours: float | None = Field(None, gt=0, le=400)
+
+
+class RateKeys(SeriesKeys, FeedKeys):
+    """The `[carbon]` table, and the base of `[prices]`: a value per kWh over time."""
+
+    file: Annotated[list[str], BeforeValidator(_listed)] = []
     shift_days: int = Field(0, ge=-36_600, le=36_600)
 
 
@@ -215,10 +263,10 @@ class PriceKeys(RateKeys):
     add_per_kwh: float = Field(0.0, ge=-1e9, le=1e9)
 
 
-class OutagesKeys(TextKeys):
+class OutagesKeys(TextKeys, FeedKeys):
     """The `[outages]` table: a file with a row for each grid outage, past or announced."""
 
-    file: str
+    file: str = ""
     timezone: Zone | None = None
     date_order: Literal["day-first", "month-first"] | None = None
 
@@ -428,6 +476,7 @@ class Settings(Keys):
     sites: SitesKeys
     traffic: TrafficKeys | None = None
     solar: SolarKeys | None = None
+    solar_forecast: SolarForecastKeys | None = None
     tariff: TariffKeys = Field(default_factory=TariffKeys)
     prices: PriceKeys | None = None
     carbon: RateKeys | None = None

@@ -4,13 +4,16 @@ Times are seconds since 1970, UTC.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
+from enaam.model.errors import InputError
 from enaam.scenario.outages import Outage
 
 Array = NDArray[np.float64]
@@ -37,6 +40,19 @@ class Series:
     def end_s(self) -> float:
         """The time at which the last row ends."""
         return self.start_s + len(self.values) * self.row_s
+
+    def since(self, time_s: float) -> "Series":
+        """The series without the rows that end before `time_s`, apart from its last."""
+        gone = min(max(int((time_s - self.start_s) // self.row_s), 0), len(self.values) - 1)
+        return replace(self, start_s=self.start_s + gone * self.row_s, values=self.values[gone:])
+
+    def known_until_s(self, time_s: float) -> float:
+        """Where the values that cover `time_s`, or else the last ones before it, come to an end."""
+        known = ~np.isnan(self.values[:, 0])
+        row = max(int((time_s - self.start_s) // self.row_s), 0)
+        if row < len(known) and known[row]:
+            return self.start_s + self.row_s * (row + int(np.append(known[row:], False).argmin()))
+        return self.start_s + self.row_s * (int(np.flatnonzero(known[:row]).max(initial=-1)) + 1)
 
     def has_values(self) -> list[bool]:
         """For each column, whether it has any value that is not NaN."""
@@ -67,17 +83,45 @@ class Series:
         return total
 
 
+def overlay(parts: Sequence[Series], most_rows: int = 2_000_000) -> Series:
+    """Series of one column as one, on rows that fit them all. A later part's values win.
+
+    Raises `InputError` if that takes over `most_rows`.
+    """
+    start_s = min(part.start_s for part in parts)
+    row_s = math.gcd(*(round(s) for part in parts for s in (part.row_s, part.start_s - start_s)))
+    rows = round((max(part.end_s for part in parts) - start_s) / row_s)
+    if rows > most_rows:
+        raise InputError(f"the series would have over {most_rows:,} rows. Give a shorter one.")
+    values = np.full((rows, 1), np.nan)
+    for part in parts:
+        fine = np.repeat(part.values, round(part.row_s / row_s), axis=0)
+        at = round((part.start_s - start_s) / row_s)
+        np.copyto(values[at : at + len(fine)], fine, where=~np.isnan(fine))
+    return Series(start_s, float(row_s), parts[-1].names, values)
+
+
+class Issue(NamedTuple):
+    """A solar forecast in kW per kWp. It is known from `issued_s`, and for `lead_s` ahead."""
+
+    issued_s: float
+    series: Series
+    lead_s: float = math.inf
+
+
 @dataclass(frozen=True)
 class Traces:
     """Load (1 fills a radio) and solar power in W, each of shape (steps, sites). NaN is a gap.
 
     The first step begins at `start_s`. The `outages` of a history are what is `knowable`.
+    Its `solar_forecasts` include later ones, each with its time of issue, or are None without any.
     """
 
     start_s: float
     load: Array
     solar_w: Array
     outages: tuple[Outage, ...] = ()
+    solar_forecasts: tuple[Issue, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.load)

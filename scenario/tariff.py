@@ -5,7 +5,7 @@ A series is shown to policies only as far as it would be known at the time.
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, time, timedelta, tzinfo
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -163,6 +163,40 @@ class SeriesRate:
         return np.asarray(self.values[row].mean(axis=1))
 
 
+class LiveRate:
+    """A `Rate` whose series a live feed replaces. All that the series has is known at once."""
+
+    def __init__(self, step_s: float, unknown: float) -> None:
+        self._rate = SeriesRate(0.0, DAY_S, np.array([unknown]), step_s, float, unknown)
+
+    @classmethod
+    def of_prices(cls, step_s: float) -> "LiveRate":
+        """A flat price, until there is a series."""
+        return cls(step_s, _UNKNOWN_PRICE)
+
+    @classmethod
+    def of_carbon(cls, step_s: float) -> "LiveRate":
+        """A flat intensity, until there is a series."""
+        return cls(step_s, _UNKNOWN_CARBON)
+
+    def follow(self, series: Series) -> None:
+        """Use this series from now on."""
+        values = _without_gaps(series)
+        self._rate = replace(self._rate, start_s=series.start_s, row_s=series.row_s, values=values)
+
+    def actual(self, times_s: Array) -> Array:
+        """The mean of the series over each step."""
+        return self._rate.actual(times_s)
+
+    def known(self, now_s: float, times_s: Array) -> Array:
+        """The actual values."""
+        return self._rate.actual(times_s)
+
+    def lowest(self, times_s: Array) -> float:
+        """The lowest value in these steps."""
+        return self._rate.lowest(times_s)
+
+
 def day_ahead_prices(series: Series, step_s: float, zone: tzinfo) -> SeriesRate:
     """A rate whose next day becomes known at the hour `PUBLISHED_AT_H` in the market's `zone`."""
     published = partial(_published_until, zone)
@@ -194,6 +228,8 @@ def _without_gaps(series: Series) -> Array:
     A run never crosses a long gap, but a live controller may, and then needs some value.
     """
     values, per_day = series.values[:, 0].copy(), _rows_per_day(series.row_s)
+    gaps = np.isnan(values)
+    values[: gaps.argmin()] = values[gaps.argmin()]
     for row in np.flatnonzero(np.isnan(values)):
         values[row] = values[row - per_day if row >= per_day else row - 1]
     return values

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -97,6 +98,8 @@ async def controller(
     from enaam.controller.policies.registry import DEFAULT
     from enaam.controller.service import run_controllers
     from enaam.controller.setup import prepare
+    from enaam.scenario.feeds.live import Feeds, open_feeds
+    from enaam.scenario.feeds.news import News
     from enaam.scenario.loading.load import load_history
 
     context = await _controller_context(scenario, broker, state, join, stop)
@@ -112,14 +115,24 @@ async def controller(
     )
     store, setups = open_store(state_folder(context.state, network)), []
     say = without_repeats(typer.echo)
+    feeds = Feeds(tariff, News.of(history), [])
+    if context.scenario and not join:
+        feeds = open_feeds(context.scenario, tariff, store.folder, context.clock.now())
+    fit = partial(prepare, network, feeds.tariff, history, notify=say, news=feeds.news)
     for cluster in chosen:
-        setups.append(prepare(network, tariff, history, cluster, policy or DEFAULT, notify=say))
+        setups.append(fit(cluster, policy or DEFAULT))
         await asyncio.sleep(0.001)  # Lets a signal in.
         if stop.is_set():
             return
     typer.echo(f"Controlling {some(chosen)} with {setups[0].policy_name}. State: {store.folder}")
     await run_controllers(
-        setups, context.access, context.clock, store, stop, lambda line: typer.echo(line + caveat)
+        setups,
+        context.access,
+        context.clock,
+        store,
+        stop,
+        lambda line: typer.echo(line + caveat),
+        feeds.each,
     )
 
 

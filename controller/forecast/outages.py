@@ -14,6 +14,7 @@ import numpy as np
 from enaam.controller.forecast.series import DAY_S, Flags, daily_smoother
 from enaam.model.site import Site
 from enaam.model.timing import Timing
+from enaam.scenario.feeds.news import News
 from enaam.scenario.outages import Outage
 from enaam.scenario.series import Array
 
@@ -30,7 +31,8 @@ _UP, _DOWN = 0, 1
 class OutageForecast:
     """The chances of each site's grid changing, from a log of `outages` and then from telemetry.
 
-    `outages` must hold nothing but announcements after `start_s`.
+    `outages` must hold nothing but announcements after `start_s`. Those of `news`, which may
+    change, take their place.
     """
 
     def __init__(
@@ -39,12 +41,13 @@ class OutageForecast:
         timing: Timing,
         outages: Sequence[Outage] = (),
         start_s: float = 0.0,
+        news: News | None = None,
     ) -> None:
         self._timing = timing
         self._ids = [site.id for site in sites]
         self._connected = np.array([site.grid for site in sites])
         mine = [each for each in outages if each.site is None or each.site in self._ids]
-        self._announced = [each for each in mine if each.is_announced]
+        self._news = news or News(tuple(each for each in mine if each.is_announced))
         # By state, hour of the day and site.
         self._hours, self._changes = np.zeros((2, 2, 24, len(sites)))
         self._last: tuple[float, Array] | None = None
@@ -57,7 +60,7 @@ class OutageForecast:
 
     def observe(self, time_s: float, down: Array) -> None:
         """Take in whether each grid was down at `time_s`: 1, 0 or NaN for unknown."""
-        if self._announced:
+        if self._news.outages:
             down = self._unannounced(np.array([time_s]), down[None])[0]
         last, self._last = self._last, (time_s, down)
         if last and abs(time_s - last[0] - self._timing.step_s) < 1:
@@ -108,12 +111,14 @@ class OutageForecast:
             np.add.at(self._changes[state], hour, spent * (down[1:] != state))
 
     def _unannounced(self, times_s: Array, down: Array) -> Array:
-        return np.where(self._down(self._announced, times_s), np.nan, down)
+        return np.where(self._down(self._news.outages, times_s), np.nan, down)
 
     def _cuts(self, now_s: float, steps: int) -> Flags:
         """Whether each step from `now_s` on has an outage that is announced by now."""
         times_s = now_s + self._timing.step_s * np.arange(steps, dtype=np.float64)
-        return self._down([each for each in self._announced if each.announced_s <= now_s], times_s)
+        return self._down(
+            [each for each in self._news.outages if each.announced_s <= now_s], times_s
+        )
 
     def _down(self, outages: Sequence[Outage], times_s: Array) -> Flags:
         """Whether one of `outages` holds as each step settles, by step and site."""

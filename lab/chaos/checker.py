@@ -14,6 +14,7 @@ from enaam.lab.chaos.generators import generators_are_safe
 from enaam.lab.chaos.record import Record
 from enaam.lab.chaos.recovery import control_returns
 from enaam.lab.chaos.timeline import Span, Timeline, at, overlapping
+from enaam.lab.plant.hardware import LedgerRow
 
 # Times in messages are rounded to a millisecond.
 _ROUNDING_S = 0.01
@@ -210,14 +211,7 @@ class _Checker(Timeline):
             skews = self.faults("hypervisor", site, "skew")
             late = unknown and overlapping(skews, steps[index - 1][0], time_s)
             least = min(row.carried for row in recent[0 if late else 1 :])
-            most = max(max(self.network.guest_cost * row.carried, row.offered) for row in recent)
-            for row, after in zip(recent, [*recent[1:], rows[site]], strict=True):
-                if 0 < row.layers < after.layers:
-                    # The counter's share may then be taken for one of all the layers that woke.
-                    shares = [layer.share for layer in self.network.sites[site].radio.layers]
-                    most = max(
-                        most, self.network.guest_cost * row.carried / sum(shares[: row.layers])
-                    )
+            most = max(max(self._counted(site, row), row.offered) for row in recent)
             vms, top_mb = rows[site].vms, server.vm_mb(server.rates_mb_s[-1])
             blind = vms.count == server.max_vms and unknown
             # The governor sets a blind server's rates for the present load. A sleeper has none.
@@ -227,6 +221,11 @@ class _Checker(Timeline):
             ample = max(_MOST_HEADROOM * server.work_mb(most) / top_mb + 1, server.min_vms)
             if server.capacity_mb(vms) < needed_mb - 0.02 or (vms.count > ample and not blind):
                 yield time_s, f"{site} has no command, but runs {vms} for a load of {least:.2f}"
+
+    def _counted(self, site: str, row: LedgerRow) -> float:
+        """The most that a counter can be taken to show: its share, as one of every layer."""
+        awake = self.network.sites[site].radio.layers[: row.layers]
+        return self.network.guest_cost * row.carried / (sum(each.share for each in awake) or 1.0)
 
     def _load_unknown(self, site: str, begin_s: float, end_s: float) -> bool:
         """Whether a hypervisor may lack a reading of the radio, and so must run all its VMs."""

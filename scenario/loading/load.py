@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from enaam.model.errors import InputError
+from enaam.scenario.feeds.solar import read_solar_forecasts
 from enaam.scenario.keys import MAX_DAYS, Settings
 from enaam.scenario.loading.network import NetworkSource, read_layout
 from enaam.scenario.loading.period import choose_period, count_steps, days_of_traffic
@@ -27,7 +28,7 @@ from enaam.scenario.outages import Outage, knowable
 from enaam.scenario.readers.outages import read_outages
 from enaam.scenario.readers.traffic import Traffic, read_traffic
 from enaam.scenario.scenario import Scenario
-from enaam.scenario.series import DAY_S, MAX_CELLS, Array, Traces, local
+from enaam.scenario.series import DAY_S, MAX_CELLS, Array, Issue, Traces, local
 from enaam.scenario.synthetic.generate import GENERATED_NOTICE, generated_scenario
 from enaam.scenario.tariff import Tariff
 
@@ -102,14 +103,17 @@ def build_scenario(
     times_s = timing.origin_s + np.arange(-past, steps) * timing.step_s
     solar_w = solar_w_over(layout, sources.solar, times_s, findings)
     load = load_over(layout, sources.traffic, times_s) if sources.traffic else solar_w
-    outages = _outages(layout, findings)
+    outages, forecasts = _outages(layout, findings), _solar_forecasts(layout, findings)
     # A live network has no `start`, and all that its log has so far is history.
     known = knowable(outages, timing.origin_s or time.time())
-    history = Traces(timing.origin_s - past * timing.step_s, load[:past], solar_w[:past], known)
+    history = Traces(
+        timing.origin_s - past * timing.step_s, load[:past], solar_w[:past], known, forecasts
+    )
     played = Traces(timing.origin_s, load[past:], solar_w[past:], outages)
     findings.notices += layout.notices()
     if steps:
         _check_run(layout, sources, played, times_s[past:], findings)
+        findings.notices += _unused_feeds(settings, forecasts, float(times_s[-1]))
         findings.notices += sanity_notices(layout.network, history, played, sources)
     generated = bool(settings.traffic and settings.traffic.generated)
     filled = layout.filled_settings()
@@ -124,9 +128,34 @@ def build_scenario(
 def _outages(layout: NetworkSource, findings: Findings) -> tuple[Outage, ...]:
     settings, sites = layout.settings, layout.sites_as_in_files()
     with findings.attempt():
-        if keys := settings.outages:
+        if (keys := settings.outages) and keys.file:
             return read_outages(layout.path.parent, keys, settings.timezone, sites, findings)
     return ()
+
+
+def _solar_forecasts(layout: NetworkSource, findings: Findings) -> tuple[Issue, ...] | None:
+    settings, site = layout.settings, next(iter(layout.network.sites.values()))
+    with findings.attempt():
+        if (keys := settings.solar_forecast) and keys.file:
+            return read_solar_forecasts(layout.path.parent, keys, settings.timezone, site, findings)
+    return None
+
+
+def _unused_feeds(
+    settings: Settings, forecasts: tuple[Issue, ...] | None, end_s: float
+) -> list[str]:
+    """Notices on what a simulation cannot see."""
+    found = [
+        f"Only a live controller fetches {table}.url. To simulate with it, name a file as well."
+        for table in ("prices", "carbon", "outages", "solar_forecast")
+        if (keys := getattr(settings, table)) and not keys.file
+    ]
+    if forecasts and forecasts[0].issued_s > end_s:
+        found.append(
+            "No solar forecast was issued before the end of the run, so a simulation sees none. "
+            "Add a column `issued`, or set solar_forecast.lead_hours."
+        )
+    return found
 
 
 def _with_period(

@@ -39,7 +39,7 @@ def read_sources(layout: NetworkSource, findings: Findings) -> Sources:
         with findings.attempt():
             sources.solar = read_solar(folder, settings.solar, zone, sites, layout.plants, findings)
     for table, keys in (("prices", settings.prices), ("carbon", settings.carbon)):
-        if keys:
+        if keys and keys.file:
             with findings.attempt():
                 setattr(sources, table, read_rates(folder, table, keys, zone, findings))
     return sources

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from datetime import tzinfo
 from pathlib import Path
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -11,16 +10,14 @@ from enaam.model.errors import InputError
 from enaam.model.site import Site
 from enaam.scenario.ids import Names
 from enaam.scenario.keys import FileKeys, OutagesKeys
-from enaam.scenario.notices import Findings, count, quote, some
+from enaam.scenario.notices import Findings, count, some
 from enaam.scenario.outages import Outage
 from enaam.scenario.readers.site_list import SITE_HEADERS
 from enaam.scenario.readers.tables.cells import find_column, is_missing, is_number
 from enaam.scenario.readers.tables.table import Table, open_table
 from enaam.scenario.readers.tables.times import (
-    Stamp,
-    is_day_first,
+    Moments,
     parse_stamp,
-    utc_candidates_s,
     zone_in_header,
 )
 from enaam.scenario.series import DAY_S
@@ -60,14 +57,18 @@ def read_outages(
     line, header, columns = _header(table)
     rows = list(_rows(table, line, columns))
     zone = ZoneInfo(keys.timezone) if keys.timezone else zone_in_header(header[columns["start"]])
-    clock = _Clock(rows, keys, " ".join(header), zone or ZoneInfo(timezone))
+    cells = (row.cells.get(name, "") for row in rows for name in (*_EDGES, "announced"))
+    try:
+        moments = Moments(cells, keys.date_order, " ".join(header), zone or ZoneInfo(timezone))
+    except ValueError as error:
+        raise InputError(f"{table.path}: {error} under [outages].") from None
     ids = {site.name: site.id for site in sites}
     names, outages, unknown = Names(ids), [], dict[str, None]()
     for row in rows:
         text = row.cells.get("site", "*")
         name = names.find(text)
         if name or text.lower() in _EVERY_SITE:
-            outages.append(_outage(row, clock, ids.get(name or "")))
+            outages.append(_outage(row, moments, ids.get(name or "")))
         else:
             unknown[text] = None
     if unknown:
@@ -117,46 +118,23 @@ def _rows(table: Table, line: int, columns: dict[str, int]) -> Iterator[_Row]:
         yield _Row(f"{table.path}, line {number}", cells, dated)
 
 
-class _Clock:
-    """Turns a file's times into seconds since 1970, with one order of day and month for all."""
-
-    def __init__(self, rows: list[_Row], keys: OutagesKeys, header: str, zone: tzinfo) -> None:
-        self._zone = zone
-        self._day_first = keys.date_order == "day-first"
-        cells = (row.cells.get(name, "") for row in rows for name in (*_EDGES, "announced"))
-        stamps = {cell: stamp for cell in cells if (stamp := parse_stamp(cell))}
-        try:
-            if keys.date_order is None:
-                self._day_first = is_day_first([*stamps.values()], [*stamps], header)
-        except ValueError as error:
-            raise InputError(f"{keys.file}: {error}. Set outages.date_order.") from None
-
-    def read(self, row: _Row, column: str, later_s: float = 0.0) -> float:
-        """The time in a cell. In an hour that clocks repeat, the outage is taken at its longest."""
-        text = row.cells.get(column, "")
-        stamp: Stamp | None = parse_stamp(text)
-        try:
-            if stamp is None:
-                raise ValueError
-            clock_s = stamp.clock_s(self._day_first) + later_s
-        except ValueError:
-            what = f"{quote(text)} is no date and time" if text else "it is empty"
-            hint = "Write it as 2024-06-01 18:00."
-            if is_number(text):
-                hint = f"A duration will not do. {hint}"
-            raise InputError(f"{row.place}, column {column}: {what}. {hint}") from None
-        if stamp.offset_s is not None:
-            return clock_s - stamp.offset_s
-        return (max if column == "end" else min)(utc_candidates_s(clock_s, self._zone))
+def _time_s(row: _Row, moments: Moments, column: str, later_s: float = 0.0) -> float:
+    """The time in a cell. In an hour that clocks repeat, the outage is taken at its longest."""
+    text = row.cells.get(column, "")
+    try:
+        return moments.time_s(text, column == "end", later_s)
+    except ValueError as error:
+        hint = "A duration will not do. " * is_number(text) + "Write it as 2024-06-01 18:00."
+        raise InputError(f"{row.place}, column {column}: {error}. {hint}") from None
 
 
-def _outage(row: _Row, clock: _Clock, site: str | None) -> Outage:
-    start_s, end_s = clock.read(row, "start"), clock.read(row, "end")
+def _outage(row: _Row, moments: Moments, site: str | None) -> Outage:
+    start_s, end_s = _time_s(row, moments, "start"), _time_s(row, moments, "end")
     if end_s < start_s and not row.dated:
-        end_s = clock.read(row, "end", later_s=DAY_S)  # As in 22:00 to 00:30.
+        end_s = _time_s(row, moments, "end", later_s=DAY_S)  # As in 22:00 to 00:30.
     if end_s < start_s:
         raise InputError(f"{row.place}: the outage ends before it starts. Correct the row.")
     word = row.cells.get("announced", "no").lower()
     stated = {"yes": -math.inf, "true": -math.inf, "no": math.inf, "false": math.inf}
-    announced_s = stated[word] if word in stated else clock.read(row, "announced")
+    announced_s = stated[word] if word in stated else _time_s(row, moments, "announced")
     return Outage(start_s, end_s, site, announced_s)

@@ -1,4 +1,4 @@
-"""Series of prices and of carbon intensity: ENTSO-E, Electricity Maps, or any table."""
+"""Series of prices and of carbon intensity: a provider's reply or export, or any table."""
 
 import re
 from dataclasses import dataclass, replace
@@ -7,6 +7,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from enaam.model.errors import InputError
+from enaam.scenario.feeds.replies import is_reply, read_price_reply
 from enaam.scenario.keys import PriceKeys, RateKeys
 from enaam.scenario.notices import Findings, quote
 from enaam.scenario.readers.kinds import refuse_other_kind
@@ -23,7 +24,7 @@ from enaam.scenario.readers.tables.clock import Source
 from enaam.scenario.readers.tables.readings import read_rows
 from enaam.scenario.readers.tables.shape import TableShape, find_shape
 from enaam.scenario.readers.tables.table import open_table
-from enaam.scenario.series import DAY_S, Series
+from enaam.scenario.series import DAY_S, Series, overlay
 
 # Best first. Life-cycle intensity counts what building and fuelling the plants emits, too.
 _WANTED = {
@@ -56,12 +57,11 @@ def read_rates(
     source, label = Source(table, keys, ZoneInfo(timezone), findings), label_of(paths)
     parts = []
     for path in paths:
-        shape = find_shape(open_table(path, keys, findings), keys.time_column)
-        if not keys.column:
-            refuse_other_kind(shape, table)
-        column = _column(shape, table, keys.column)
-        header = shape.header[column]
-        series = assemble(read_rows(shape, [column], findings), source)
+        if isinstance(keys, PriceKeys) and is_reply(path):
+            series, header = read_price_reply(path)
+            zone = source.zone_for("CET")
+        else:
+            series, header, zone = _read_table(path, source)
         if isinstance(keys, PriceKeys):
             unit = keys.unit or _price_unit(header, path)
             values = series.values * _PER_KWH[unit] + keys.add_per_kwh
@@ -71,17 +71,28 @@ def read_rates(
         spelt = unit.replace("_", " ").replace("mwh", "MWh").replace("kwh", "kWh")
         findings.facts.append(f"{path.name}: values from {quote(header)}, {spelt}")
         parts.append((path, replace(series, names=(table,), values=values)))
-    series = merge(parts, source)
+    replies = all(map(is_reply, paths))  # They overlap, and their rows differ in length.
+    series = overlay([part for _, part in parts]) if replies else merge(parts, source)
     findings.facts.append(f"{label}: {span(series, timezone)}")
     # An hourly price also applies to its quarter hours, so many short gaps are normal here.
     series = fill_gaps(series, label, source, strict=False)
     if keys.shift_days:
         series = replace(series, start_s=series.start_s + keys.shift_days * DAY_S)
         findings.notices.append(f"{label} is from other dates, moved by {keys.shift_days:+} days.")
-    zone = source.zone_for(shape.time_header)
     return Rates(
         series, label, zone if isinstance(zone, ZoneInfo) else source.zone, _currency(header)
     )
+
+
+def _read_table(path: Path, source: Source) -> tuple[Series, str, tzinfo]:
+    """A table's values, their heading, and the zone of its times."""
+    keys, findings = source.keys, source.findings
+    shape = find_shape(open_table(path, keys, findings), keys.time_column)
+    if not keys.column:
+        refuse_other_kind(shape, source.table)
+    column = _column(shape, source.table, keys.column)
+    series = assemble(read_rows(shape, [column], findings), source)
+    return series, shape.header[column], source.zone_for(shape.time_header)
 
 
 def _column(shape: TableShape, table: str, stated: str | None) -> int:

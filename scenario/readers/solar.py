@@ -35,7 +35,7 @@ from enaam.scenario.series import Array, Series
 
 # In an hour the sun moves 15 degrees, so beyond half of that a file's noon is another hour.
 _FAR_DEG = 7.5
-_MOST_KW_PER_KWP = 1.5
+MOST_KW_PER_KWP = 1.5
 _OUTPUT = re.compile(r"p|pv\w*|solar|generation|production|yield|ertrag|erzeugung|produzione")
 _WEATHER = {
     "poa": ("gi", "poa", "poaglobal", "gti", "globaltiltedirradiance", "planeofarrayirradiance"),
@@ -198,9 +198,14 @@ def _output_column(shape: TableShape, stated: str | None, site_column: int | Non
     return shape.only_column([i for i in columns if i != site_column], "solar.column")
 
 
-def _unit(header: str, origin: Origin, is_weather: bool) -> str:
+def unit_in(header: str) -> str | None:
+    """The unit of power, energy or irradiance that a heading names."""
     text = " ".join(words(header))
-    stated = next((unit for rule, unit in _UNIT_WORDS if re.search(rf"\b({rule})\b", text)), None)
+    return next((unit for rule, unit in _UNIT_WORDS if re.search(rf"\b({rule})\b", text)), None)
+
+
+def _unit(header: str, origin: Origin, is_weather: bool) -> str:
+    stated = unit_in(header)
     if is_weather:
         return stated if stated == "Wh/m2" else "W/m2"
     return stated or ("W" if origin.kind == "PVGIS" else "kW/kWp")
@@ -270,7 +275,7 @@ def _per_kwp(series: Series, unit: str, label: str, task: _Task) -> Series:
                 f"{label} is read as kW per kWp or as irradiance, so solar.peak_kw has no effect. "
                 "Remove it, or set solar.unit."
             )
-        if (highest > _MOST_KW_PER_KWP).any():
+        if (highest > MOST_KW_PER_KWP).any():
             raise InputError(
                 f"{label} reaches {np.nanmax(highest):g} kW per kWp, which no panel does. "
                 'Set solar.unit to "W", "kW", "Wh", "kWh", "W/m2" or "Wh/m2".'

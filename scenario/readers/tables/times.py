@@ -6,7 +6,7 @@ from the whole file.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
@@ -159,3 +159,32 @@ def utc_candidates_s(clock_s: float, zone: tzinfo) -> tuple[float, float]:
     """
     clock = datetime.fromtimestamp(clock_s, UTC).replace(tzinfo=zone)
     return clock.timestamp(), clock.replace(fold=1).timestamp()
+
+
+class Moments:
+    """Reads times that are not evenly spaced, with one order of day and month for all `cells`.
+
+    Raises `ValueError` for an order that is unknown, and for a cell that is no time.
+    """
+
+    def __init__(self, cells: Iterable[str], order: str | None, header: str, zone: tzinfo) -> None:
+        self._zone = zone
+        stamps = {cell: stamp for cell in set(cells) if (stamp := parse_stamp(cell))}
+        try:
+            texts = sorted(stamps)
+            known = order or is_day_first([stamps[text] for text in texts], texts, header)
+        except ValueError as error:
+            raise ValueError(f"{error}. Set date_order") from None
+        self._day_first, self._stamps = known in (True, "day-first"), stamps
+
+    def time_s(self, cell: str, latest: bool = False, later_s: float = 0.0) -> float:
+        """A time, `later_s` on by the clock. In an hour that repeats, the earliest or `latest`."""
+        try:
+            clock_s = (stamp := self._stamps[cell]).clock_s(self._day_first) + later_s
+        except (KeyError, ValueError):
+            raise ValueError(
+                f"{quote(cell)} is no date and time" if cell else "it is empty"
+            ) from None
+        if stamp.offset_s is not None:
+            return clock_s - stamp.offset_s
+        return (max if latest else min)(utc_candidates_s(clock_s, self._zone))

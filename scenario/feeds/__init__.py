@@ -1,0 +1,1 @@
+"""Data that keeps arriving: prices, carbon, announced outages and solar forecasts."""
