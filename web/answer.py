@@ -10,7 +10,7 @@ from enaam.scenario.keys import Control
 from enaam.scenario.notices import share_text
 
 Tone = Literal["better", "worse", "same"]
-# No message carries a network's own target, so the dashboard goes by the default.
+# For controllers of the first release, which do not state their own.
 DEFAULT_TARGET = Control().service_target
 # Less than this is what adding up floats leaves of zero.
 _LEAST_AMOUNT = 1e-9

@@ -49,8 +49,8 @@ class Weighed(Forecaster):
             1, self._peak_w, np.zeros_like(self._peak_w), where=self._peak_w > 0
         )
         self._noted: deque[_Noted] = deque(maxlen=round(DAY_S / _NOTED_EVERY_S))
-        # By lead, the sums of: error squared, error x difference, and difference squared.
-        self._sums = np.zeros((3, len(_LEADS_S) + 1))
+        # By lead, the sums of the products of: the built-in error, the difference, the built-in.
+        self._sums = np.zeros((3, 3, len(_LEADS_S) + 1))
         # By site, the sums of what was measured and of what was forecast.
         self._yields = np.zeros((2, len(self._peak_w)))
 
@@ -86,7 +86,8 @@ class Weighed(Forecaster):
         for noted in self._noted:
             row = round((time_s - noted.time_s) / timing.step_s)
             if 0 <= row < len(noted.own):
-                self._judge(row, seen - noted.own[row], noted.outside[row] - noted.own[row])
+                own = noted.own[row]
+                self._judge(row, np.array([seen - own, noted.outside[row] - own, own]))
         pair = np.broadcast_arrays(seen, self._news.kw_per_kwp(time_s, 1, timing.step_s))
         self._yields = kept * self._yields + np.where(np.isnan(sum(pair)), 0, pair) * timing.step_h
         self._own.observe(time_s, values)
@@ -103,7 +104,10 @@ class Weighed(Forecaster):
     @property
     def weights(self) -> Array:
         """The weight of the outside forecast: within an hour, within three, and beyond."""
-        _, both, difference = self._sums
+        (_, both, error_own), (_, difference, difference_own), (_, _, own) = self._sums
+        # What merely scaling the built-in forecast would explain is no credit to the other.
+        share = difference_own / (own + _PRIOR)
+        both, difference = both - share * error_own, difference - share * difference_own
         return np.asarray(((both + _PRIOR) / (difference + _PRIOR)).clip(0, 1))
 
     def _outside(self, time_s: float, steps: int) -> Array:
@@ -111,21 +115,20 @@ class Weighed(Forecaster):
         stated = self._news.kw_per_kwp(time_s, steps, self.task.timing.step_s)
         return np.asarray(stated[:, None] * (measured / forecast) * (self._peak_w > 0))
 
-    def _judge(self, row: int, error: Array, difference: Array) -> None:
+    def _judge(self, row: int, terms: Array) -> None:
         """Sites share their weather, so their mean counts as one piece of evidence."""
-        known = ~np.isnan(error + difference) & (self._peak_w > 0)
+        known = ~np.isnan(terms.sum(axis=0)) & (self._peak_w > 0)
         if known.any():
-            error, difference = error[known], difference[known]
-            products = np.array([error @ error, error @ difference, difference @ difference])
+            products = terms[:, known] @ terms[:, known].T
             lead = _LEADS_S.searchsorted(row * self.task.timing.step_s, "right")
             # A step is in about seven of the notes that reach beyond three hours.
             share = self.task.timing.step_h / known.sum() / (7 if lead == len(_LEADS_S) else 1)
-            self._sums[:, lead] += products * share
+            self._sums[..., lead] += products * share
 
     def _mixed(self, time_s: float, own_w: Array) -> tuple[Array, Array]:
         """The forecast, and the ratio of its spread to the built-in one."""
         outside_w = self._outside(time_s, len(own_w)) * self._peak_w
-        weights, (error, both, difference) = self.weights, self._sums
+        weights, ((error, both), (_, difference)) = self.weights, self._sums[:2, :2]
         left = error - 2 * weights * both + weights**2 * difference
         spreads = np.sqrt(((left + _PRIOR * (1 - weights / 2)) / (error + _PRIOR)).clip(0, 1))
         lead = _LEADS_S.searchsorted(self.task.timing.step_s * np.arange(len(own_w)), "right")

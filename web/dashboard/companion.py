@@ -76,12 +76,13 @@ def main() -> None:
     threading.Thread(target=_exit_on_eof, daemon=True).start()
     # The page says when the broker is lost. The run's terminal need not.
     logging.basicConfig(level=logging.ERROR, format="dashboard: %(message)s")
+    from enaam.web.dashboard.app import Options
     from enaam.web.dashboard.server import serve
 
     descriptor, broker_url, network, traffic = sys.argv[1:]
     listener = socket.socket(fileno=int(descriptor))
     access = BrokerAccess.resolve(broker_url)
-    asyncio.run(serve(listener, access, network, generated=traffic == "generated"))
+    asyncio.run(serve(listener, access, network, Options(generated=traffic == "generated")))
 
 
 def _exit_on_eof() -> None:

@@ -17,6 +17,7 @@ from enaam.protocols.messages import (
 )
 from enaam.protocols.roles import ROLES
 from enaam.protocols.topics import ID_PATTERN, ROOT, Topics
+from enaam.web.dashboard.journal import Journal, NoJournal
 from enaam.web.dashboard.network import WatchedNetwork
 
 MAX_NETWORKS = 32
@@ -45,8 +46,11 @@ class Monitor:
     `now_s` gives wall seconds, by which silence is measured.
     """
 
-    def __init__(self, now_s: Callable[[], float] = time.monotonic) -> None:
+    def __init__(
+        self, now_s: Callable[[], float] = time.monotonic, journal: Journal | None = None
+    ) -> None:
         self.now_s = now_s
+        self.journal = journal or NoJournal()
         self.networks: dict[str, WatchedNetwork] = {}
         self.received = 0
         self.dropped: Counter[str] = Counter()
@@ -74,15 +78,21 @@ class Monitor:
             if not (network.sites or network.clusters or network.account):
                 del self.networks[network.name]
 
+    def adopt(self, network: WatchedNetwork) -> None:
+        """Go on with a network that was read from a history."""
+        self.networks[network.name] = self._attached(network)
+
     def _new(self, name: str) -> WatchedNetwork:
         if len(self.networks) >= MAX_NETWORKS:
             raise Rejected("over-limit", "too many networks")
+        return self._attached(WatchedNetwork(name))
 
+    def _attached(self, network: WatchedNetwork) -> WatchedNetwork:
         def has_room() -> bool:
             others = (each for each in self.networks.values() if each is not network)
             return len(network.sites) + sum(len(each.sites) for each in others) < MAX_SITES
 
-        network = WatchedNetwork(name, has_room)
+        network.has_room, network.journal = has_room, self.journal
         return network
 
     def _route(self, network: WatchedNetwork, path: list[str], delivery: Delivery) -> None:
@@ -119,7 +129,7 @@ class Monitor:
             case ["cluster", cluster, "plan"]:
                 plan = decode(Plan, payload)
                 _check(plan.cluster == cluster)
-                network.on_plan(plan)
+                network.on_plan(plan, now_s)
             case ["run", "fault"]:
                 network.on_fault(decode(FaultNotice, payload))
 

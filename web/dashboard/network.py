@@ -7,7 +7,7 @@ label things, and silence is measured in wall time since arrival.
 import itertools
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from enaam.protocols.codec import Rejected
 from enaam.protocols.messages import (
@@ -25,6 +25,18 @@ from enaam.protocols.messages import (
 )
 from enaam.protocols.roles import ROLES, Role
 from enaam.scenario.notices import count
+from enaam.web.answer import DEFAULT_TARGET
+from enaam.web.dashboard.cluster import WatchedCluster
+from enaam.web.dashboard.journal import (
+    EventKind,
+    FeedEvent,
+    Gone,
+    Journal,
+    NoJournal,
+    Noted,
+    Reading,
+    Summed,
+)
 from enaam.web.dashboard.savings import ProgressLog
 from enaam.web.dashboard.site import (
     MAX_FORECAST_SLOTS,
@@ -50,20 +62,23 @@ class WatchedNetwork:
     """The sites, clusters, events and totals of one network.
 
     `has_room` says whether one more site may be kept. `revision` changes with the map. `time_s` is
-    the latest scenario time, and every `now_s` is wall time.
+    the latest scenario time, and every `now_s` is wall time. `journal` is given what it takes in.
     """
 
-    def __init__(self, name: str, has_room: Callable[[], bool] = lambda: True) -> None:
+    def __init__(self, name: str) -> None:
         self.name = name
         self.sites: dict[str, WatchedSite] = {}
         self.clusters: dict[str, bool] = {}
         """Whether each cluster's controller is online."""
+        self.control: dict[str, WatchedCluster] = {}
+        self.journal: Journal = NoJournal()
+        self.service_target = DEFAULT_TARGET
         self.revision = next(_revisions)
         self.timezone, self.step_s, self.slot_s, self.speed = "UTC", 600.0, 1800.0, 1.0
         self.time_s = 0.0
         self.feed = Feed()
         self.faults: Counter[tuple[str, str]] = Counter()
-        self._has_room = has_room
+        self.has_room: Callable[[], bool] = lambda: True
         self._members: defaultdict[str, set[str]] = defaultdict(set)
         self._run, self._estimates = ProgressLog("simulated"), ProgressLog("estimate")
 
@@ -93,15 +108,20 @@ class WatchedNetwork:
         self.timezone, self.speed = layout.timezone, layout.speed
         self.step_s, self.slot_s = layout.step_s, layout.slot_s
         self.time_s = self.time_s or layout.time
+        self.service_target = layout.service_target or self.service_target
+        self.control.setdefault(layout.cluster, WatchedCluster(now_s)).version = layout.scenario
         self._drop_sites(self._members[layout.cluster] - layout.sites.keys())
         for site_id, place in layout.sites.items():
             site = self._site(site_id, now_s)
             self._join(site, layout.cluster)
             site.layout = place
+        self.journal.add(self.name, layout)
 
     def remove_cluster(self, cluster: str) -> None:
         """Forget a cluster and its sites, because its retained layout was cleared."""
         self.clusters.pop(cluster, None)
+        self.control.pop(cluster, None)
+        self.journal.add(self.name, Gone(cluster, self.time_s))
         self._estimates.parts.pop(cluster, None)
         self._drop_sites(set(self._members[cluster]))
         del self._members[cluster]
@@ -110,6 +130,7 @@ class WatchedNetwork:
         """Record an agent's telemetry unless it is out of order, and note what has changed."""
         site = self._site(telemetry.site, now_s)
         stream = site.streams[role]
+        self.journal.add(self.name, Reading(role, telemetry))
         if not stream.admits(telemetry, now_s, self.step_s / self.speed):
             return
         self._note_changes(role, stream.latest, telemetry)
@@ -146,8 +167,15 @@ class WatchedNetwork:
             self.note(None, f"The controller of {cluster} is {status.state}", status.detail)
         self.clusters[cluster] = online
 
-    def on_plan(self, plan: Plan) -> None:
-        """Keep each site's decision, and add changes of host, layers and generator to the feed."""
+    def on_plan(self, plan: Plan, now_s: float | None = None) -> None:
+        """Keep each site's decision, and add changes of host, layers and generator to the feed.
+
+        `now_s` is None for a plan from the history, which is no sign of life.
+        """
+        if now_s is not None and (facts := self.control.get(plan.cluster)):
+            facts.planned_s, facts.stale = now_s, plan.stale or {}
+            if plan.sites.keys() <= self.sites.keys():
+                self.journal.add(self.name, plan)
         for site_id, each in plan.sites.items():
             if (site := self.sites.get(site_id)) is None:
                 continue
@@ -156,9 +184,9 @@ class WatchedNetwork:
                 self._join(site, plan.cluster)
             if each.host != (site.decision.host if site.decision else None):
                 text = f"to sleep, users to {self.name_of(each.host)}" if each.host else "to wake"
-                self.feed.decisions.appendleft(FeedEvent(plan.time, site_id, text, each.reason))
+                self.add_event("decision", FeedEvent(plan.time, site_id, text, each.reason))
             for text in _mast_orders(site.decision, each):
-                self.feed.decisions.appendleft(FeedEvent(plan.time, site_id, text, each.reason))
+                self.add_event("decision", FeedEvent(plan.time, site_id, text, each.reason))
             site.note_estimate(plan.time, each.load_estimate)
             forecast = each.load_forecast[:MAX_FORECAST_SLOTS]
             orders = each.host, each.vms, each.floor_wh
@@ -172,13 +200,14 @@ class WatchedNetwork:
             verb = "refused" if handoff.kind == "refuse" else "sent back"
             text = f"{verb} the users of {self.name_of(handoff.guest)}"
             event = FeedEvent(handoff.time, handoff.host, text, handoff.reason or "")
-            self.feed.decisions.appendleft(event)
+            self.add_event("decision", event)
 
     def on_progress(self, progress: Progress, now_s: float) -> None:
         """Record a run's totals, and start afresh if they are those of a new run."""
         if self._run.starts_over("run", progress):
             self._start_over(progress.time, now_s)
         self._run.add("run", progress, self.step_s, now_s)
+        self.journal.add(self.name, Summed(None, progress))
 
     def on_estimate(self, cluster: str, progress: Progress, now_s: float) -> None:
         """Record a controller's estimate of its cluster's totals."""
@@ -186,6 +215,9 @@ class WatchedNetwork:
         if progress.time < self._estimates.parts.get(cluster, progress).time:
             self._estimates.power_kw.clear()
         self._estimates.add(cluster, progress, self.step_s, now_s)
+        self.journal.add(self.name, Summed(cluster, progress))
+        if facts := self.control.get(cluster):
+            facts.count(progress)
 
     def on_fault(self, notice: FaultNotice) -> None:
         """Record that an injected fault has begun or ended."""
@@ -195,7 +227,7 @@ class WatchedNetwork:
         elif not notice.active:
             self.faults -= Counter([key])
         text = f"Fault {'begins' if notice.active else 'ends'}: {notice.kind} {notice.target}"
-        self.feed.faults.appendleft(FeedEvent(notice.time, None, text, "from the run's fault file"))
+        self.add_event("fault", FeedEvent(notice.time, None, text, "from the run's fault file"))
 
     def sweep(self, now_s: float) -> None:
         """Bring each site's `state` up to date, and forget silent ones that no layout names."""
@@ -222,7 +254,30 @@ class WatchedNetwork:
 
     def note(self, site: str | None, text: str, reason: str = "") -> None:
         """Add an event to the feed of faults, at the latest scenario time."""
-        self.feed.faults.appendleft(FeedEvent(self.time_s, site, text, reason))
+        self.add_event("fault", FeedEvent(self.time_s, site, text, reason))
+
+    def add_event(self, kind: EventKind, event: FeedEvent) -> None:
+        """Add an event to its feed."""
+        (self.feed.decisions if kind == "decision" else self.feed.faults).appendleft(event)
+        self.journal.add(self.name, Noted(kind, event))
+
+    def log_of(self, run: bool) -> ProgressLog:
+        """The totals of a run, or else those of the controllers."""
+        return self._run if run else self._estimates
+
+    def members_of(self, cluster: str) -> set[str]:
+        """The ids of a cluster's sites."""
+        return self._members.get(cluster, set())
+
+    def other_version(self, site: WatchedSite) -> str | None:
+        """A sentence about the site, if it and its controller have different scenarios."""
+        facts, own = (
+            self.control.get(site.cluster or ""),
+            site.bs.latest and site.bs.latest.scenario,
+        )
+        if own and facts and facts.version and own != facts.version:
+            return f"has version {own} of the scenario, and its controller {facts.version}"
+        return None
 
     def name_of(self, site_id: str) -> str:
         """A site's name for display, or its id if the site is unknown."""
@@ -236,7 +291,11 @@ class WatchedNetwork:
         if isinstance(now, BsTelemetry):
             # A whole network in shadow mode is no news, and would flood the feed.
             news = now.mode != before.mode if before else now.mode == "held"
-            if news:
+            if now.holds != (before and before.holds):
+                changes.append(
+                    (f"is held: {', '.join(now.holds)}" if now.holds else "is released", "")
+                )
+            elif news:
                 changes.append((_MODES[now.mode], ""))
             if (down := now.radio == "down") != bool(before and before.radio == "down"):
                 changes.append(("radio is down" if down else "radio is back", ""))
@@ -247,8 +306,13 @@ class WatchedNetwork:
                 changes.append(("has no grid", f"the battery lasts {hours:.1f} h at full load"))
             elif now.autonomy_s is None and was_out:
                 changes.append(("has the grid back", ""))
+        if isinstance(now, EnergyTelemetry):
+            running, ran = is_running(now.generator), before and before.generator == "running"
+            if running is not None and running != bool(ran):
+                text = f"has its generator {'running' if running else 'stopped'}"
+                self.add_event("decision", FeedEvent(now.time, now.site, text))
         for text, reason in changes:
-            self.feed.faults.appendleft(FeedEvent(now.time, now.site, text, reason))
+            self.add_event("fault", FeedEvent(now.time, now.site, text, reason))
 
     def _start_over(self, time_s: float, now_s: float) -> None:
         """Drop what is left of the previous run.
@@ -273,7 +337,7 @@ class WatchedNetwork:
 
     def _site(self, site_id: str, now_s: float) -> WatchedSite:
         if (site := self.sites.get(site_id)) is None:
-            if not self._has_room():
+            if not self.has_room():
                 raise Rejected("over-limit", "too many sites")
             site = self.sites[site_id] = WatchedSite(site_id, now_s)
             self.revision = next(_revisions)
@@ -305,15 +369,6 @@ def _mast_orders(before: Decision | None, plan: SitePlan) -> list[str]:
     if plan.generator and plan.generator != (before and before.generator):
         found.append(f"to {plan.generator} its generator")
     return found
-
-
-class FeedEvent(NamedTuple):
-    """One line of the page's event feed, at a scenario time. `site` is None if it is about none."""
-
-    time_s: float
-    site: str | None
-    text: str
-    reason: str = ""
 
 
 class Feed:

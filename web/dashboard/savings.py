@@ -42,16 +42,20 @@ class ProgressLog:
     def add(self, source: str, progress: Progress, step_s: float, now_s: float) -> None:
         """Keep a source's new totals, and add its mean power since its last ones to `power_kw`."""
         before = self.parts.get(source)
-        if before and progress.steps > before.steps:
-            hours = (progress.steps - before.steps) * step_s / 3600
-            ours, base = self.power_kw.get(progress.time, (0.0, 0.0))
-            ours += (progress.totals.consumed_kwh - before.totals.consumed_kwh) / hours
-            base += (progress.baseline.consumed_kwh - before.baseline.consumed_kwh) / hours
-            self.power_kw[progress.time] = ours, base
-            if len(self.power_kw) > TREND_STEPS:
-                del self.power_kw[next(iter(self.power_kw))]
+        if before:
+            ours = progress.totals.consumed_kwh - before.totals.consumed_kwh
+            base = progress.baseline.consumed_kwh - before.baseline.consumed_kwh
+            self.add_power(progress.time, (progress.steps - before.steps) * step_s, ours, base)
         if progress != before:
             self.parts[source], self.heard_s = progress, now_s
+
+    def add_power(self, time_s: float, span_s: float, ours_kwh: float, base_kwh: float) -> None:
+        """Add one source's mean power over the span that ends at `time_s`, if it has a length."""
+        if span_s > 0:
+            ours, base = self.power_kw.get(time_s, (0.0, 0.0))
+            self.power_kw[time_s] = ours + 3600 * ours_kwh / span_s, base + 3600 * base_kwh / span_s
+            if len(self.power_kw) > TREND_STEPS:
+                del self.power_kw[next(iter(self.power_kw))]
 
     def result(self) -> NetworkResult:
         """The sum of every source's latest totals."""

@@ -2,14 +2,21 @@
 
 import asyncio
 import socket
-from collections.abc import Collection
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import uvicorn
 
 from enaam.broker.client.access import BrokerAccess
 from enaam.broker.client.mqtt import MqttBus
-from enaam.web.dashboard.app import Dashboard
+from enaam.web.dashboard.alerts import Alerts, Change
+from enaam.web.dashboard.app import Dashboard, Options
 from enaam.web.dashboard.monitor import Monitor, topic_filters
+from enaam.web.history.reader import restore
+from enaam.web.history.schema import reading
+
+if TYPE_CHECKING:
+    from enaam.web.dashboard.notify import Receiver
 
 MAX_CONNECTIONS = 200
 
@@ -18,16 +25,25 @@ async def serve(
     listener: socket.socket,
     access: BrokerAccess,
     network: str | None,
-    names: Collection[str] = (),
-    generated: bool = False,
+    options: Options,
+    receivers: Sequence["Receiver"] = (),
 ) -> None:
     """Serve until SIGINT or SIGTERM. Without `network`, show every network on the broker."""
-    monitor = Monitor()
+    monitor, earlier = Monitor(journal=options.history), {}
+    if options.history:
+        with reading(options.history.path) as db:
+            earlier = restore(db, monitor, network)
+
+    def tell(changes: Sequence[Change]) -> None:
+        for receiver in receivers:
+            receiver.tell(changes)
+
     async with MqttBus(access, "dashboard", max_retry_s=1.0) as bus, asyncio.TaskGroup() as group:
         for topic_filter in topic_filters(network):
             bus.subscribe(topic_filter, monitor.receive)
-        dashboard = Dashboard(monitor, bus, names, generated)
-        watch = group.create_task(dashboard.keep_watch())
+        dashboard = Dashboard(monitor, bus, Alerts(monitor, tell, earlier), options)
+        work = dashboard.keep_watch(), *(receiver.run() for receiver in receivers)
+        tasks = [group.create_task(each) for each in work]
         config = uvicorn.Config(
             dashboard.app,
             ws="none",
@@ -41,4 +57,5 @@ async def serve(
             timeout_graceful_shutdown=2,
         )
         await uvicorn.Server(config).serve([listener])
-        watch.cancel()
+        for task in tasks:
+            task.cancel()

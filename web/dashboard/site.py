@@ -167,6 +167,7 @@ class WatchedSite:
         for stream in (self.bs, self.energy, self.hypervisor):
             if latest := stream.latest:
                 found.update([latest.mode, "fault" if latest.fault else None])
+                found.update(["held"] if latest.holds else [])
         if self.has_grid and self.energy.latest and self.energy.latest.autonomy_s is not None:
             found.add("outage")
         return [mark for mark in MARKS if mark in found]

@@ -8,7 +8,8 @@ from zoneinfo import ZoneInfo
 from enaam.protocols.roles import ROLES
 from enaam.scenario.notices import count
 from enaam.web import answer
-from enaam.web.dashboard.network import FeedEvent, WatchedNetwork
+from enaam.web.dashboard.journal import FeedEvent
+from enaam.web.dashboard.network import WatchedNetwork
 from enaam.web.dashboard.site import STATES, WatchedSite, count_vms
 
 MAX_FAULTS_SHOWN = 10
@@ -62,6 +63,10 @@ def site_detail(network: WatchedNetwork, site: WatchedSite, now_s: float) -> dic
         if stream.latest and stream.latest.fault
     ]
     facts: list[str] = []
+    if other := network.other_version(site):
+        notes.append(f"It {other}.")
+    if site.bs.latest and site.bs.latest.holds:
+        facts.append(f"Holds in force: {', '.join(site.bs.latest.holds)}.")
     if site.state == "stale":
         notes.append(f"No telemetry from: {', '.join(site.silent_agents(since_s))}")
     if site.energy.latest and (autonomy_s := site.energy.latest.autonomy_s) is not None:
@@ -131,7 +136,7 @@ def _answer(network: WatchedNetwork, marks: Counter[str]) -> dict[str, Any] | No
         note += f" Sites in shadow mode ({marks['shadow']}) only would have saved."
     layouts = [site.layout for site in network.sites.values() if site.layout]
     servers = not layouts or any(each.server for each in layouts)
-    cards = answer.cards(ours, baseline, currency, servers=servers)
+    cards = answer.cards(ours, baseline, currency, network.service_target, servers)
     burns = any(each.generator for each in layouts)
     if burns or any(each.layers for each in layouts):
         all_carbon = not any(each.grid for each in layouts)
@@ -160,10 +165,17 @@ def _event(network: WatchedNetwork, event: FeedEvent) -> dict[str, Any]:
     return {**event._asdict(), "name": event.site and network.name_of(event.site)}
 
 
-def _zone(network: WatchedNetwork) -> tuple[str, float]:
-    """The network's time zone and its present offset, or UTC if it names none that exists."""
+def known_zone(name: str) -> str:
+    """The name of a time zone, or UTC if there is none of that name."""
     try:
-        offset = datetime.fromtimestamp(network.time_s, ZoneInfo(network.timezone)).utcoffset()
+        ZoneInfo(name)
     except (KeyError, ValueError, OSError, TypeError, ImportError):
-        return "UTC", 0.0
-    return network.timezone, offset.total_seconds() if offset else 0.0
+        return "UTC"
+    return name
+
+
+def _zone(network: WatchedNetwork) -> tuple[str, float]:
+    """The network's time zone and its present offset."""
+    zone = known_zone(network.timezone)
+    offset = datetime.fromtimestamp(network.time_s, ZoneInfo(zone)).utcoffset()
+    return zone, offset.total_seconds() if offset else 0.0

@@ -1,6 +1,7 @@
 """What the report of one run says."""
 
 import json
+import math
 from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -74,27 +75,43 @@ def describe_run(folder: Path) -> dict[str, Any]:
     ours, baseline = summary.totals, summary.baseline
     if course.steps and course.steps != ours.steps:
         ours, baseline = course.totals(""), course.totals("baseline_")
-    page = {
+    if course.start is None:
+        return _frame(summary) | {
+            "headline": "The run ended before its first step, so there is no result.",
+            "about": f"{count(len(summary.sites), 'simulated site')}.",
+        }
+    breakdown = load_breakdown(folder, summary, course)
+    with reading(folder / SUMMARY):
+        return describe_result(summary, course, breakdown, ours, baseline)
+
+
+def _frame(summary: Summary) -> dict[str, Any]:
+    return {
         "summary": summary,
         "title": f"{summary.name}: {summary.policy}",
         "generated": summary.generated_traffic,
         "version": summary.enaam_version,
         "notices": summary.notices,
         "settings": settings_rows(summary),
-        "headline": "The run ended before its first step, so there is no result.",
-        "about": f"{count(len(summary.sites), 'simulated site')}.",
     }
-    if course.start is None:
-        return page
-    breakdown = load_breakdown(folder, summary, course)
+
+
+def describe_result(
+    summary: Summary,
+    course: Course,
+    breakdown: Breakdown,
+    ours: StoredTotals,
+    baseline: StoredTotals,
+) -> dict[str, Any]:
+    """The variables of the run's template, for a course with steps. NaN in a series is a gap."""
+    assert course.start
     # Counted from the ledger, since a killed run has no totals.
     down, uncovered = (int(breakdown.by_site[name].sum()) for name in ("down", "uncovered"))
     ours = ours.model_copy(update={"down_site_steps": down, "uncovered_site_steps": uncovered})
-    with reading(folder / SUMMARY):
-        target = summary.service_target
+    target = summary.service_target
     warnings = _warnings(summary, course) + outage_warnings(summary.policy, ours, baseline)
     missed = target_warning(summary.policy, target, ours.edge_served, baseline.edge_served)
-    return page | {
+    return _frame(summary) | {
         "headline": answer.headline(
             summary.policy, ours, baseline, summary.currency, summary.servers
         ),
@@ -226,15 +243,19 @@ def _series(summary: Summary, course: Course, breakdown: Breakdown) -> dict[str,
     capacity_wh = sum(site.battery_wh for site in summary.sites.values())
     series = {
         "solar_kw": spans["solar_wh"] * to_kw,
-        "spilled_kw": spans["spilled_wh"] * to_kw,
         "asleep": spans["asleep"] / steps,
         "down": spans["down"] / steps,
         "battery_percent": 100 * spans["battery_wh"] / steps / (capacity_wh or 1),
     }
     if summary.layers:
         series["layers"] = spans["layers"] / steps
-    if summary.generators:
+    # A history knows only whether a generator ran, and not what was spilled.
+    if "spilled_wh" in spans:
+        series["spilled_kw"] = spans["spilled_wh"] * to_kw
+    if summary.generators and "generator_wh" in spans:
         series["generator_kw"] = spans["generator_wh"] * to_kw
+    elif summary.generators:
+        series["running"] = spans["running"] / steps
     for prefix in ("", "baseline_"):
         series |= course_series(course, summary.step_s, prefix)
     rounded = {name: listed(values, 3) for name, values in series.items()}
@@ -251,7 +272,7 @@ def course_series(course: Course, step_s: float, prefix: str = "") -> dict[str, 
     return {
         f"{prefix}power_kw": course.per_span(f"{prefix}consumed_wh") * to_kw,
         f"{prefix}grid_kw": course.per_span(f"{prefix}grid_wh") * to_kw,
-        f"{prefix}served_percent": 100 * np.where(servable > 0, np.minimum(served, 1), 1),
+        f"{prefix}served_percent": 100 * np.where(servable <= 0, 1, np.minimum(served, 1)),
     }
 
 
@@ -264,14 +285,14 @@ def _sites(summary: Summary, course: Course, breakdown: Breakdown) -> dict[str, 
         columns[name] = listed(sums[name] / course.steps, 3)
     if summary.layers:
         columns["layers"] = listed(sums["layers"] / course.steps, 2)
-    if summary.generators:
+    if summary.generators and "fuel_l" in sums:
         columns["fuel_l"] = listed(sums["fuel_l"], 1)
     return columns | {"uncovered": listed(sums["uncovered"], 0)}
 
 
-def listed(values: Array, digits: int) -> list[float]:
-    """An array as a list of rounded floats, for JSON."""
-    return [float(value) for value in values.round(digits)]
+def listed(values: Array, digits: int) -> list[float | None]:
+    """An array as a list of rounded floats, with None for NaN, for JSON."""
+    return [None if math.isnan(value) else value for value in values.round(digits).tolist()]
 
 
 def _fault_spans(summary: Summary, start: datetime, steps: int) -> list[tuple[float, float]]:

@@ -94,6 +94,7 @@ class Summary(StoredModel):
 
     enaam_version: str
     status: str
+    simulated: bool = True
     generated_traffic: bool
     name: str
     policy: str
@@ -184,7 +185,7 @@ def load_course(folder: Path, step_s: float) -> Course:
     path = folder / NETWORK
     with reading(path), path.open(encoding="utf-8-sig") as file:
         steps = max(sum(line.endswith("\n") for line in file) - 1, 0)
-        span_steps = _span_steps(steps, step_s)
+        span_steps = span_steps_of(steps, step_s)
         file.seek(0)
         header, start, rows = file.readline().strip().split(","), None, []
         for step, line in enumerate(itertools.islice(file, steps), start=1):
@@ -242,7 +243,7 @@ def _chunks(path: Path, rows: int, amounts: tuple[str, ...]) -> Iterator[Any]:
             yield from reader
 
 
-def _span_steps(steps: int, step_s: float) -> int:
+def span_steps_of(steps: int, step_s: float) -> int:
     """The shortest round span that keeps a chart within MAX_POINTS."""
     spans = (max(round(span_s / step_s), 1) for span_s in (step_s, *_SPANS_S))
     least = math.ceil(steps / MAX_POINTS)

@@ -4,17 +4,20 @@ import base64
 import hashlib
 import json
 from contextlib import suppress
+from datetime import date
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from enaam.lab.ledger import STEPS
+from enaam.lab.ledger import STEPS, SUMMARY
 from enaam.lab.studies.compare import COMPARISON
 from enaam.model.errors import InputError
 from enaam.scenario.files import write_atomically
 from enaam.web.assets import STATIC, TEMPLATES, plotly_js
+from enaam.web.history.schema import reading
 from enaam.web.report.comparison import describe_comparison
+from enaam.web.report.history import describe_period, period_of
 from enaam.web.report.run import describe_run
 
 REPORT = "report.html"
@@ -34,6 +37,30 @@ def write_report(folder: Path) -> Path:
         text = _render("comparison", describe_comparison(folder))
     else:
         text = _render("run", describe_run(folder))
+    return _save(folder, text)
+
+
+def write_history_report(
+    history: Path, network: str | None, first: date | None, last: date | None, out: Path
+) -> Path:
+    """Write `report.html` and the CSV files of a period into `out`. Returns the former's path."""
+    if any((out / name).exists() for name in (SUMMARY, COMPARISON)):
+        raise InputError(f"{out} holds a run, whose report would be lost. Give another --out.")
+    with reading(history) as db:
+        period = period_of(db, history, network, first, last)
+        counted = period.counted()
+        text = _render("run", describe_period(period, counted))
+        try:
+            out.mkdir(parents=True, exist_ok=True)
+            period.write_tables(out, counted)
+        except OSError as error:
+            raise InputError(
+                f"cannot write in {out} ({error.strerror}). Give another --out."
+            ) from None
+    return _save(out, text)
+
+
+def _save(folder: Path, text: str) -> Path:
     path = folder / REPORT
     try:
         write_atomically(path, text.encode(errors="replace"))
@@ -62,7 +89,9 @@ def _render(kind: str, page: dict[str, Any]) -> str:
         # Only these very scripts may run, whatever a name in the data holds.
         script_sources=" ".join(map(_source, scripts)) or "'none'",
         # No `<`, so that no name can close the element that holds the data.
-        data_json=json.dumps(page.get("data"), separators=(",", ":")).replace("<", "\\u003c"),
+        data_json=json.dumps(page.get("data"), allow_nan=False, separators=(",", ":")).replace(
+            "<", "\\u003c"
+        ),
     )
 
 

@@ -11,6 +11,7 @@ function drawChart(figure, title, lines, { keyed = true, bands = [], fixed = fal
   if (!figure.firstChild) figure.append(element("figcaption"), element("div", { className: "plot" }));
   const keys = keyed && lines.length > 1 ? lines.map(chartKey) : [];
   figure.firstChild.replaceChildren(element("h3", {}, title), ...keys);
+  const long = lines.some(({ time_s }) => time_s.at(-1) - time_s[0] > 2.1 * 86400);
   const axis = { gridcolor: colour("line"), zeroline: false, automargin: true };
   const layout = {
     margin: { l: 42, r: 8, t: bands.length ? 10 : 6, b: 22 },
@@ -24,7 +25,7 @@ function drawChart(figure, title, lines, { keyed = true, bands = [], fixed = fal
     xaxis: { ...axis, type: "date", showgrid: false, ticklabelstandoff: 4, fixedrange: fixed, nticks: 6, tickangle: 0,
       hoverformat: "%a %d %b %H:%M",
       tickformatstops: [
-        { dtickrange: [null, 43200000], value: fixed ? "%H:%M" : "%H:%M\n%d %b" },
+        { dtickrange: [null, 43200000], value: fixed && !long ? "%H:%M" : "%H:%M\n%d %b" },
         { dtickrange: [43200001, null], value: "%d %b" },
       ] },
     yaxis: { ...axis, fixedrange: true, nticks: 5, ticklabelstandoff: 4, rangemode: fromZero ? "tozero" : "normal" },
@@ -58,7 +59,8 @@ function trace(line) {
     mode: line.values.length > 1 ? "lines" : "markers",
     line: { color: ink, width: line.width ?? (line.values.length > 400 ? 1.2 : 1.8), dash: dashes(line), shape: line.shape },
     marker: { color: ink },
-    fill: line.fill,
+    // plotly would fill across a gap.
+    fill: line.values.includes(null) ? undefined : line.fill,
     fillcolor: `${ink}22`,
     yhoverformat: ",.4~r",
   };

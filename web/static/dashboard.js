@@ -7,7 +7,7 @@ const MAX_ROWS = 50;
 const MAX_EVENTS = 100;
 const STATES = ["awake", "asleep", "stale", "down", "waiting"];
 
-// The network and the site in view are in the address, so that a link can name them.
+// The network, the site and the time in view are in the address, so that a link can name them.
 const wanted = new URLSearchParams(location.hash.slice(1));
 const view = { have: "", layout: null, order: [], body: null, faultsOnly: false, lost: false, asked: 0 };
 
@@ -19,7 +19,8 @@ const map = new SiteMap($("map"), {
 
 function choose(key, value) {
   if (key === "network") wanted.delete("site");
-  wanted.set(key, value);
+  if (value) wanted.set(key, value);
+  else wanted.delete(key);
   history.replaceState(null, "", `#${wanted}`);
   refresh();
 }
@@ -31,6 +32,7 @@ async function refresh() {
   try {
     const response = await fetch(`api/state?${query}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
     if (response.ok) body = await response.json();
+    else if (response.status === 400) for (const key of ["at", "days"]) wanted.delete(key);
   } catch {
     // The page says so below.
   }
@@ -43,7 +45,7 @@ async function refresh() {
     map.setSites(body.layout);
   }
   if (body) Object.assign(view, { body, have: body.have ?? "" });
-  if (body?.network && !body.site && wanted.has("site") && view.layout.id.length) wanted.delete("site");
+  if (body?.network && !body.site && wanted.has("site") && !body.history?.is_past && view.layout.id.length) wanted.delete("site");
   show();
 }
 
@@ -62,6 +64,8 @@ function show() {
   showAnswer(network);
   if (!network) return;
   showHeader(network);
+  showAlerts();
+  showTravel(network);
   showLegend(network);
   map.selected = view.layout.id.indexOf(view.body.site?.id);
   if (changed("map", [view.have, network.states, network.hosts, network.marks, map.selected])) map.draw();
@@ -88,6 +92,33 @@ function showConnection(network) {
   $("link").textContent = view.lost ? "✗ No server" : !connected ? "✗ No broker" : problem ? "✗ Refused" : "● Connected";
   const alert = (className) => (text) => element("p", { className }, text);
   $("alerts").replaceChildren(...severe.map(alert("alert severe")), ...mild.map(alert("alert")));
+}
+
+function showAlerts() {
+  const { alerts, alert_count, history } = view.body;
+  const lines = alerts.map((text) => `Alert: ${text}.`);
+  if (alert_count > alerts.length) lines.push(`And ${number(alert_count - alerts.length)} more alerts.`);
+  if (history?.problem) lines.push(`The history is not being kept: ${history.problem}.`);
+  if (!changed("open alerts", lines)) return;
+  $("open-alerts").replaceChildren(...lines.map((text) => element("p", { className: "alert severe" }, text)));
+}
+
+function showTravel(network) {
+  const { history } = view.body;
+  $("travel").hidden = !history;
+  if (!history) return;
+  if (document.activeElement !== $("at")) $("at").value = stamp(network.time_s + network.offset_s).slice(0, 16);
+  $("days").value = wanted.get("days") ?? "1";
+  $("now").ariaPressed = !history.is_past;
+  const gap = history.is_past && network.states.every((state) => STATES[state] === "stale");
+  const since = history.first_s && clockText(history.first_s + network.offset_s, { day: "numeric", month: "short", year: "numeric" });
+  const kept = since ? `The history begins on ${since}.` : "";
+  $("when").textContent = gap ? `Nothing was recorded at this time. ${kept}` : history.is_past ? "This is the past." : kept;
+}
+
+function travel(by_s) {
+  const { time_s, offset_s } = view.body.network;
+  choose("at", stamp(time_s + offset_s + by_s).slice(0, 16));
 }
 
 function showHeader(network) {
@@ -255,6 +286,11 @@ function redraw() {
 
 $("networks").onchange = (event) => choose("network", event.target.value);
 $("search").oninput = show;
+$("at").onchange = (event) => event.target.value >= "1971" && choose("at", event.target.value);
+$("days").onchange = (event) => choose("days", event.target.value);
+$("earlier").onclick = () => travel(-3600);
+$("later").onclick = () => travel(3600);
+$("now").onclick = () => choose("at", "");
 $("show-all").onclick = () => showFaultsOnly(false);
 $("show-faults").onclick = () => showFaultsOnly(true);
 darkScheme.addEventListener("change", redraw);

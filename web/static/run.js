@@ -29,8 +29,9 @@ function drawCharts() {
   drawChart($("served"), `${data.work} served, %`, pair("served_percent"), { ...options, fromZero: false });
   drawChart($("grid"), "Grid power, kW", pair("grid_kw", filled), options);
   drawChart($("asleep"), "Sites asleep", [line("asleep", "asleep", "blue", filled), ...down], options);
-  drawChart($("solar"), "Solar power, kW", [
-    line("solar_kw", "available", "amber", filled), line("spilled_kw", "spilled", "grey", { dash: "dot" })], options);
+  const spilled = data.spilled_kw ? [line("spilled_kw", "spilled", "grey", { dash: "dot" })] : [];
+  drawChart($("solar"), "Solar power, kW", [line("solar_kw", "available", "amber", filled), ...spilled], options);
+  if (data.running) drawChart($("generators"), "Generators running", [line("running", "running", "red", filled)], options);
   drawChart($("battery"), "Batteries, % full", [line("battery_percent", "stored", "green", filled)], options);
   if (data.layers) drawChart($("layers"), "Layers awake", [line("layers", "awake", "blue", filled)], options);
   if (data.generator_kw) drawChart($("generators"), "Generators, kW", [line("generator_kw", "made", "red", filled)], options);
@@ -82,7 +83,7 @@ function showTable() {
     };
     return element("tr", { ariaCurrent: i === map.selected },
       element("th", { scope: "row" }, element("button", { className: "plain", onclick }, sites.name[i])),
-      ...COLUMNS.slice(1).map(([column, , show]) => element("td", {}, show(sites[column][i]))));
+      ...COLUMNS.slice(1).map(([column, , show]) => element("td", {}, sites[column][i] === null ? "unknown" : show(sites[column][i]))));
   }));
   [...$("columns").children].forEach((heading, i) => {
     heading.ariaSort = COLUMNS[i][0] !== key ? null : sign > 0 ? "ascending" : "descending";

@@ -1,0 +1,1 @@
+"""The history of live networks, in one SQLite file: how it is written, read and reported."""
