@@ -21,6 +21,7 @@ PARTS = (
     "year",
     "failover",
     "site_process",
+    "history",
 )
 
 

@@ -4,7 +4,7 @@
 
 `scale` makes up for a site's shade, dirt or wrong size. `weight` is the least-squares fit over
 earlier forecasts, for each of three spans of lead time. It starts at 1, so an outside forecast is
-believed until its record says otherwise, and one that is noise falls to about 0 within a day.
+believed until it has a record. One that then does no better than chance falls to 0.
 """
 
 import math
@@ -27,6 +27,8 @@ _LEADS_S = np.array([3600.0, 3 * 3600.0])
 _PRIOR = 2 * 0.1**2
 # The starting scale counts for as much as this many kWh per kWp.
 _PRIOR_YIELD = 4.0
+# After its first days, a weight counts only as far as it stands out from chance.
+_TRUSTED_DAYS, _STANDARD_ERRORS = 3.0, 2.0
 
 
 class _Noted(NamedTuple):
@@ -53,6 +55,7 @@ class Weighed(Forecaster):
         self._sums = np.zeros((3, 3, len(_LEADS_S) + 1))
         # By site, the sums of what was measured and of what was forecast.
         self._yields = np.zeros((2, len(self._peak_w)))
+        self._days = 0.0
 
     @classmethod
     def fitted(
@@ -69,6 +72,8 @@ class Weighed(Forecaster):
         split = round(min(max(least, (first_s - start_s) / step_s), len(history)))
         weighed = cls(fit(history[:split]), news)
         weighed.fit(start_s + split * step_s, history[split:])
+        if split < len(history):
+            weighed._own = fit(history)  # As it would be without any outside forecast.
         return weighed
 
     def fit(self, start_s: float, history: Array) -> None:
@@ -90,6 +95,7 @@ class Weighed(Forecaster):
                 self._judge(row, np.array([seen - own, noted.outside[row] - own, own]))
         pair = np.broadcast_arrays(seen, self._news.kw_per_kwp(time_s, 1, timing.step_s))
         self._yields = kept * self._yields + np.where(np.isnan(sum(pair)), 0, pair) * timing.step_h
+        self._days = kept * self._days + np.isfinite(sum(pair)).any() * timing.step_s / DAY_S
         self._own.observe(time_s, values)
 
     def predict(self, time_s: float, steps: int) -> Array:
@@ -108,7 +114,12 @@ class Weighed(Forecaster):
         # What merely scaling the built-in forecast would explain is no credit to the other.
         share = difference_own / (own + _PRIOR)
         both, difference = both - share * error_own, difference - share * difference_own
-        return np.asarray(((both + _PRIOR) / (difference + _PRIOR)).clip(0, 1))
+        fit = ((both + _PRIOR) / (difference + _PRIOR)).clip(0, 1)
+        # A day's errors go together, so each day is one sample for the fit's standard error.
+        left = np.maximum(self._sums[0, 0] - 2 * fit * both + fit**2 * difference, 0)
+        variance = left / (difference + _PRIOR) / max(self._days, 1)
+        proven = 1 - _STANDARD_ERRORS**2 * variance / np.maximum(fit**2, 1e-12)
+        return np.asarray(fit * np.maximum(proven, math.exp(-self._days / _TRUSTED_DAYS)))
 
     def _outside(self, time_s: float, steps: int) -> Array:
         measured, forecast = self._yields + _PRIOR_YIELD

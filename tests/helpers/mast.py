@@ -142,7 +142,7 @@ def started(*arguments, clock=None, within=(), start=("-m", "enaam"), **options)
         start = ["-c", HURRIED, f"{clock.start_s} {clock.origin_s} {clock.speed}"]
     command = [*within, sys.executable, *start, *map(str, arguments)]
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    with subprocess.Popen(command, **streams, **options) as process:
+    with subprocess.Popen(command, **streams | options) as process:
         try:
             yield process
         finally:

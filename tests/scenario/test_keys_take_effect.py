@@ -6,7 +6,7 @@ import pytest
 from support import ROOT
 
 from enaam.model.errors import InputError
-from enaam.scenario.keys import Settings
+from enaam.scenario.keys import FeedKeys, Settings
 from enaam.scenario.loading.settings import all_keys
 from enaam.scenario.synthetic.masts import layer_keys
 
@@ -72,6 +72,19 @@ VALUES = {
     "radio.fixed_w": (0, 100),
     "radio.layers": (layer_keys(["a", "b"]), layer_keys(["a", "b", "c"])),
     "generator.quiet_hours": ("22:00-06:00", "23:00-05:00"),
+    "calendar": tuple([{"kind": kind, "from": "2024-06-14"}] for kind in ("awake", "charge")),
+    "solar_forecast.file": ("series.csv", "other.csv"),
+    "solar_forecast.encoding": ("utf-8", "cp1252"),
+    "solar_forecast.sheet": ("one", "two"),
+    "solar_forecast.decimal": (".", ","),
+    "solar_forecast.column": ("value", "second"),
+    "solar_forecast.timezone": ("UTC", "Asia/Tokyo"),
+    "solar_forecast.date_order": ("month-first", "day-first"),
+    "solar_forecast.unit": ("W", "W/m2"),
+    "solar_forecast.peak_kw": (1, 2),
+    "solar_forecast.tilt_deg": (0, 60),
+    "solar_forecast.azimuth_deg": (90, 270),
+    "solar_forecast.lead_hours": (12, 24),
     "outages.file": ("outages.csv", "other.csv"),
     "outages.encoding": ("utf-8", "cp1252"),
     "outages.sheet": ("one", "two"),
@@ -153,18 +166,26 @@ def outcome(project, keys):
     return (
         (network.name, network.timezone, network.timing, network.profile, tariff.currency),
         (network.sites, network.neighbours, network.clusters, scenario.generated_traffic),
-        (network.guest_cost, run.outages),
+        (network.guest_cost, run.outages, network.calendar),
+        [(i.issued_s, i.series.values.tolist()) for i in scenario.history.solar_forecasts or ()],
         [array.tolist() for array in (run.load, run.solar_w, *rates)],
     )
 
 
-@pytest.mark.parametrize("name", [k for k in all_keys(Settings) if not k.startswith("control.")])
+# The keys of fetching are in feeds/test_live.py, and those of [control] with the policies.
+KEYS = [k for k in all_keys(Settings) if k.rpartition(".")[2] not in FeedKeys.model_fields]
+
+
+@pytest.mark.parametrize("name", [k for k in KEYS if not k.startswith("control.")])
 def test_the_key_changes_the_scenario(project, name):
     table, _, key = name.rpartition(".")
     keys, needed = {}, {}
     if table in SERIES:
         path, keys = write_series(project, key), {"sites": {"only": ["a"]}}
         needed = {"file": path.name, "time_column": "time", **NEEDED[table]}
+    elif table == "solar_forecast":
+        path = write_series(project, key)
+        needed = {"file": path.name, "column": "value", "unit": "W", "lead_hours": 24}
     elif table == "sites":
         path = write_sites(project, key)
     elif table == "outages":
@@ -190,7 +211,7 @@ def test_the_key_changes_the_scenario(project, name):
 
 
 def test_the_manual_names_every_key():
-    pages = "scenario.md", "files.md", "masts.md"
+    pages = "scenario.md", "files.md", "masts.md", "feeds.md", "holds.md"
     text = "".join((ROOT / "docs" / page).read_text() for page in pages)
     keys = [key for key in all_keys(Settings) if not key.startswith("control.")]
     assert [k for k in keys if f"`{k}`" not in text and f"`{k.split('.')[-1]}`" not in text] == []

@@ -3,7 +3,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 from brokers import mosquitto
-from helpers.mast import TOPICS, write_scenario
+from helpers.mast import TOPICS, ended, finished, latest, mast, started, write_scenario
 from helpers.stand_ins import eventually
 from support import free_port
 
@@ -112,3 +112,53 @@ async def test_a_hold_reaches_an_absent_site_though_broker_and_controller_restar
         for user, wait_s, verdict in (("site.a", 60, "ok"), ("site.b", 2, "FAIL")):
             monkeypatch.setattr("enaam.agents.live.doctor.ECHO_S", wait_s)
             assert (await check_access(login(user), TOPICS, "a")).verdict == verdict
+
+
+def test_a_release_ends_what_is_in_force_and_leaves_what_is_booked(tmp_path):
+    store, now_s = FileStore(tmp_path), Clock().now()
+    storm = Booking(kind="charge", begins=float(int(now_s) + 3600))
+    told = Override(time=100, site="a", held=True, bookings=(Booking(), storm))
+    Hold(store, "a").take_in(told, now_s, first_hand=True)
+    Hold(store, "a").set_here(Booking(kind="hands-off"))
+    Hold(store, "a").set_here(Booking(kind="awake", until=now_s - 1))
+    left = []
+    for release in (Release("hands-off"), Release(), Release(later=True)):
+        Hold(store, "a").set_here(release)
+        left.append([each.kind for each in Hold(store, "a").current().holds])
+    assert left == [["safe", "charge"], ["charge"], []]
+
+
+async def test_under_hands_off_a_radio_that_was_switched_off_stays_off(tmp_path):
+    async with mast(tmp_path, live=True, speed=600) as it:
+        broker, radio = ("--broker", it.broker.url), it.radios["a"]
+
+        async def order(*words):
+            return await finished(
+                "override", *words, it.scenario, *broker, "--site", "a", clock=it.clock
+            )
+
+        async def two_more_readings():
+            heard = len(it.on(topic := TOPICS.telemetry("a", "bs")))
+            await eventually(lambda: len(it.on(topic)) > heard + 2)
+
+        site = "site", it.scenario, *broker, "--site", "a", "--state", it.state
+        with started(*site, clock=it.clock) as process:
+            await eventually(lambda: latest(it, "a", "bs"))
+            booked = (
+                "a: not held; booked awake from 2099-01-01 00:00 UTC until 2099-01-03 00:00 UTC\n"
+            )
+            fair = "--kind", "awake", "--from", "2099-01-01", "--until", "2099-01-02"
+            assert await order("hold", *fair) == (0, booked)
+            assert (await order("hold", "--kind", "hands-off"))[0] == 0
+            await eventually(lambda: latest(it, "a", "bs").get("holds") == ["hands-off"])
+            radio.set("isEnergySaving")
+            writes = len(radio.writes), len(it.inverter.writes)
+            await two_more_readings()
+            process.terminate()
+            assert (await ended(process))[0] == 0
+        with started(*site, clock=it.clock):
+            await two_more_readings()
+            assert radio.asleep
+            assert (len(radio.writes), len(it.inverter.writes)) == writes
+            assert await order("release") == (0, booked)
+            await eventually(lambda: not radio.asleep)
