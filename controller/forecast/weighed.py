@@ -28,7 +28,7 @@ _PRIOR = 2 * 0.1**2
 # The starting scale counts for as much as this many kWh per kWp.
 _PRIOR_YIELD = 4.0
 # After its first days, a weight counts only as far as it stands out from chance.
-_TRUSTED_DAYS, _STANDARD_ERRORS = 3.0, 2.0
+_TRUSTED_DAYS, _STANDARD_ERRORS = 3.0, 2.5
 
 
 class _Noted(NamedTuple):

@@ -24,7 +24,7 @@ def options_of(arguments):
 
 
 def test_systemd_accepts_every_unit():
-    assert len(UNITS) == 4
+    assert len(UNITS) == 5
     done = subprocess.run(
         [tool("systemd-analyze"), "verify", *UNITS], capture_output=True, text=True
     )
@@ -42,7 +42,7 @@ def test_systemd_rates_every_unit_as_well_confined(unit):
 def test_the_units_run_real_commands_and_a_site_shares_its_watchdogs_state():
     lines = re.findall("ExecStart=/usr/bin/env enaam (.*)", "".join(u.read_text() for u in UNITS))
     found = {line.split()[0]: options_of(shlex.split(line)) for line in lines}
-    assert set(found) == {"controller", "site", "watchdog"}
+    assert set(found) == {"controller", "dashboard", "site", "watchdog"}
     assert found["site"]["state"] == found["watchdog"]["state"]
 
 
