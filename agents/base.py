@@ -139,6 +139,10 @@ class SiteAgent(Actor, Generic[C]):
         topic = self.topics.control(self.site.id, self.role)
         self.listen(topic, self.command_type, self._on_command)
 
+    def bookings(self) -> tuple[Booking, ...]:
+        """The site's holds, from the calendar and from the operator."""
+        return (*self.network.calendar.get(self.site.id, ()), *self.booked())
+
     def bookings_changed(self) -> None:
         """Look at `booked` again now, rather than at the next step."""
         self._holds_due_s = -math.inf
@@ -231,7 +235,7 @@ class SiteAgent(Actor, Generic[C]):
 
     async def _follow_holds(self, now_s: float) -> None:
         """Under `hands-off`, a running agent undoes its writes, and a new one writes nothing."""
-        bookings = (*self.network.calendar.get(self.site.id, ()), *self.booked())
+        bookings = self.bookings()
         self._holds_due_s = next_change_s(bookings, now_s)
         before, self.holds = self.holds, kinds_at(bookings, now_s)
         if self.holds == before:

@@ -14,6 +14,7 @@ from enaam.protocols.codec import Rejected
 from enaam.protocols.handoff.guest import Order, Sleep, Wake
 from enaam.protocols.handoff.host import Save
 from enaam.protocols.handoff.station import Effect, Station
+from enaam.protocols.holds import end_s
 from enaam.protocols.messages import BsCommand, BsTelemetry, EnergyTelemetry, Handoff
 from enaam.runtime.actor import Environment
 
@@ -103,6 +104,7 @@ class BaseStation(SiteAgent[BsCommand]):
             layers=reading.layers,
             capacity=rounded(reading.capacity, 4),
             scenario=self.network.version,
+            hands_off_until=end_s(self.bookings(), "hands-off", self.clock.now()),
         )
         self._layers.carried = carried or 0.0
         now_s = self.clock.now()

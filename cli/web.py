@@ -120,6 +120,8 @@ def report(
     from enaam.scenario.keys import day_or_time
     from enaam.web.report.write import write_history_report, write_report
 
+    if not folder.exists():
+        raise InputError(f"{folder} does not exist. Name the folder of a run, or a history.")
     if not (folder.is_file() or first or last or network or out):
         return typer.echo(f"Report: {write_report(folder)}")
     if not folder.is_file():

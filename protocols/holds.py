@@ -27,6 +27,12 @@ def kinds_at(bookings: Iterable[Booking], now_s: float) -> frozenset[HoldKind]:
     return frozenset(booking.kind for booking in bookings if booking.holds_at(now_s))
 
 
+def end_s(bookings: Iterable[Booking], kind: HoldKind, now_s: float) -> float | None:
+    """When the holds of this kind that are in force end. None without any, or without an end."""
+    ends_s = [b.until or math.inf for b in bookings if b.kind == kind and b.holds_at(now_s)]
+    return max(ends_s) if ends_s and math.inf not in ends_s else None
+
+
 def next_change_s(bookings: Iterable[Booking], now_s: float) -> float:
     """When the next hold begins or ends, or infinity."""
     edges_s = (edge_s for each in bookings for edge_s in (each.begins, each.until) if edge_s)

@@ -117,6 +117,7 @@ class BsTelemetry(Telemetry):
         None, description="The share of the radio that was awake in the step, if not all"
     )
     scenario: Version | None = None
+    hands_off_until: Instant | None = Field(None, description="The end of that hold, if it has one")
 
 
 class EnergyTelemetry(Telemetry):

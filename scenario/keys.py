@@ -27,6 +27,7 @@ from enaam.scenario.notices import quote, suggest
 VERSION = 1
 MAX_DAYS = 366
 CAPACITY_PER_HOUR = 4000.0
+FEEDS = "prices", "carbon", "outages", "solar_forecast"
 # Forecast.Solar asks for this, the strictest of the providers whose replies are read.
 LEAST_FETCH_MINUTES = 15
 _PRIVATE_URL = r"https://|http://(localhost|127\.[\d.]+|\[::1\])([:/?]|$)"

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from functools import partial
 from random import Random
 from typing import Any
@@ -145,14 +145,29 @@ class _Site:
         return "shadow" if self._equipped.shadow else None
 
     def _on_hold(self, bookings: Sequence[Booking]) -> None:
-        for booking in set(bookings) - set(self._bookings):
-            if not booking.holds_at(self._clock.now()):
-                times = {"from": booking.begins, "until": booking.until}
-                cause = f"the operator: {booking.reason}".removesuffix(": ")
-                self._trail.note("hold", cause, "booked", kind=booking.kind, **times)
+        for booking, outcome in self._unnoted_changes(bookings):
+            times = {"from": booking.begins, "until": booking.until}
+            cause = f"the operator: {booking.reason}".removesuffix(": ")
+            self._trail.note("hold", cause, outcome, kind=booking.kind, **times)
         self._bookings = bookings
         for agent in self._agents.values():
             agent.bookings_changed()
+
+    def _unnoted_changes(self, bookings: Sequence[Booking]) -> Iterator[tuple[Booking, str]]:
+        """Each change but those that begin or end a kind of hold, which the base station notes."""
+        now_s = self._clock.now()
+        dates = self._equipped.network.calendar.get(self._equipped.site, ())
+        lasting = kinds_at((*dates, *self._bookings), now_s) & kinds_at((*dates, *bookings), now_s)
+        for gone in (each for each in self._bookings if each not in bookings):
+            if not (gone.holds_at(now_s) or gone.is_over(now_s)):
+                yield gone, "cancelled"
+            elif gone.kind in lasting:
+                yield gone, "ended"
+        for new in (each for each in bookings if each not in self._bookings):
+            if not new.holds_at(now_s):
+                yield new, "booked"
+            elif new.kind in lasting:
+                yield new, "in force"
 
     def _is_hands_off(self) -> bool:
         """Whether a stop must write nothing: not while one of its own writes is still in force."""

@@ -73,6 +73,8 @@ def override(
             _hold_running_sites(state, sites or (), change)
         raise
     named, change = known("site", sites or (), list(network.sites)), order.change(network.timezone)
+    if isinstance(change, Release):
+        _mention_calendar(change, network, named)
     if not broker:
         return _override_here(change, network, named, state_folder(state, network))
     access, chosen = BrokerAccess.resolve(broker), named or list(network.sites)
@@ -93,6 +95,19 @@ def override(
             else f"{some(unheeded)} did not take it in. For a kind or a time, upgrade enaam there."
         )
     return len(answers) == len(chosen) and not (unheeded or _is_unsafe(change, answers))
+
+
+def _mention_calendar(release: Release, network: Network, named: Sequence[str]) -> None:
+    now_s = Clock().now()
+    if sites := [
+        site
+        for site in named or network.sites
+        if any(d.holds_at(now_s) and release.ends(d, now_s) for d in network.calendar.get(site, ()))
+    ]:
+        typer.echo(
+            f"The scenario's calendar holds {some(sites)}, and no release ends that. Remove the "
+            "entry, and restart the site."
+        )
 
 
 def _heeds(answer: Override, change: Change | None) -> bool:
@@ -172,7 +187,7 @@ def _in_words(answer: Override, network: Network | None) -> str:
         reason = ": ".join(filter(None, (where, hold.reason)))
         return " ".join(words + [f"({reason!r})"] * bool(reason))
 
-    holds = [*answer.holds, *coming]
+    holds = [hold for hold in (*answer.holds, *coming) if not hold.is_over(now_s)]
     parts = ["not held"] * (not any(hold.holds_at(now_s) for hold in holds))
     text = "; ".join(parts + [describe(hold) for hold in holds])
     return f"{text}, but NOT in its safe state: {answer.unsafe!r}" if answer.unsafe else text

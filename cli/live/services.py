@@ -2,10 +2,10 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import typer
 
@@ -26,6 +26,10 @@ from enaam.scenario.loading.clusters import pin_clusters
 from enaam.scenario.loading.network import load_network
 from enaam.scenario.network import Network
 from enaam.scenario.notices import count, some, without_repeats
+
+if TYPE_CHECKING:
+    from enaam.scenario.series import Traces
+    from enaam.scenario.tariff import Tariff
 
 Selection = Sequence[str] | None
 
@@ -100,10 +104,9 @@ async def controller(
     from enaam.controller.setup import prepare
     from enaam.scenario.feeds.live import Feeds, open_feeds
     from enaam.scenario.feeds.news import News
-    from enaam.scenario.loading.load import load_history
 
     context = await _controller_context(scenario, broker, state, join, stop)
-    network, tariff, history = load_history(context.scenario, typer.echo)
+    network, tariff, history = _load_history(context)
     chosen = known("cluster", clusters or list(network.clusters), list(network.clusters))
     if not join:
         pin_clusters(network, typer.echo)
@@ -175,6 +178,20 @@ async def _controller_context(
         raise InputError(f"{scenario} is not the scenario of the run in {join}. Leave it out.")
     access = BrokerAccess.resolve(run.broker_url)
     return _ControllerContext(run.scenario_path, access, run.clock, state or run.state_folder)
+
+
+def _load_history(context: _ControllerContext) -> "tuple[Network, Tariff, Traces]":
+    """If a feed's file has been damaged since an earlier start, its last good copy serves."""
+    from enaam.scenario.feeds.copies import with_last_good
+    from enaam.scenario.loading.load import load_history
+
+    try:
+        return load_history(context.scenario, typer.echo)
+    except InputError:
+        with suppress(InputError):
+            state = state_folder(context.state, load_network(context.scenario))
+            return load_history(context.scenario, typer.echo, partial(with_last_good, state))
+        raise
 
 
 def _same_file(one: Path, other: Path | None) -> bool:

@@ -41,6 +41,14 @@ class Data(ABC):
         On an `InputError`, the data stays as it was.
         """
 
+    def take_in_copy(self, keys: Any, now_s: float) -> None:
+        """Read the files that `keys` name as if they were the table's own."""
+        own, self.keys = self.keys, keys
+        try:
+            self.take_in(None, now_s)
+        finally:
+            self.keys = own
+
     def run_out(self, now_s: float) -> str | None:
         """Why the data no longer serves, or None while it does."""
         if self._end_s is None:

@@ -15,6 +15,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from enaam.model.errors import InputError
+from enaam.scenario.feeds.copies import LastGood
 from enaam.scenario.feeds.fetch import FetchError, fetch, read_token
 from enaam.scenario.feeds.kinds import Carbon, Data, Outages, Prices, SolarForecasts
 from enaam.scenario.feeds.news import News
@@ -52,10 +53,13 @@ class Feed:
         self._stale = stale
         digest = hashlib.sha256((data.keys.url or "").encode()).hexdigest()[:8]
         self._folder = state.absolute() / "feeds" / f"{self.name}-{digest}"
+        self._last_good = LastGood(state, self.name, data.keys)
+        self._damage: str | None = None
         self._seen: _FileState | None = None
         self._read: _FileState | None = None
         self._replies: set[Path] = set()
         self._next_s = 0.0
+        self._has_run_out = False
         self._failure: str | None = None
         read_token(data.folder, data.keys)
 
@@ -63,6 +67,9 @@ class Feed:
         """Take in the files and the kept replies, and fetch nothing."""
         self._seen = self._file_state()
         self._reread(now_s)
+        if self._damage and (copy := self._last_good.keys()):
+            with suppress(InputError, OSError):
+                self._data.take_in_copy(copy, now_s)
         self._take_in_replies()
 
     def refresh(self, now_s: float) -> None:
@@ -72,10 +79,12 @@ class Feed:
         if self._data.keys.url and self._is_due(now_s):
             self._fetch(now_s)
         why = self._data.run_out(now_s)
-        if bool(why) != (self.name in self._stale):
+        if bool(why) != self._has_run_out:
             log.warning("%s: %s", self.name, f"running out: {why}" if why else "has data again")
-        if why:
-            self._stale[self.name] = "; ".join(filter(None, (why, self._failure)))[:300]
+        self._has_run_out = bool(why)
+        if why or self._damage:
+            causes = dict.fromkeys(filter(None, (why, self._damage, self._failure)))
+            self._stale[self.name] = "; ".join(causes)[:300]
         else:
             self._stale.pop(self.name, None)
 
@@ -91,8 +100,19 @@ class Feed:
         before, self._seen = self._seen, self._file_state()
         if self._data.keys.file and before == self._seen != self._read:
             is_first, self._read = self._read is None, self._seen
-            if self._take_in(None, now_s) and not is_first:
-                log.info("%s: read its changed file", self.name)
+            self._damage = None if self._take_in(None, now_s) else self._failure
+            if not self._damage:
+                self._copy_files()
+                if not is_first:
+                    log.info("%s: read its changed file", self.name)
+
+    def _copy_files(self) -> None:
+        try:
+            files = [(path, time_ns, path.read_bytes()) for path, time_ns, _ in self._read or ()]
+            if self._file_state() == self._read:
+                self._last_good.keep(files)
+        except OSError as error:
+            log.warning("%s: cannot keep a copy of its file (%s)", self.name, error.strerror)
 
     def _take_in_replies(self) -> None:
         """Also those that another process has fetched."""

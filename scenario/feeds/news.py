@@ -10,7 +10,8 @@ from enaam.scenario.outages import Outage
 from enaam.scenario.series import Array, Issue, Traces
 
 # A step is looked up in this many of the newest solar forecasts at most.
-_NEWEST_ISSUES = 50
+# A file that gives each row a time of issue of its own has as many forecasts as rows.
+_NEWEST_ISSUES = 400
 
 
 @dataclass
@@ -39,7 +40,9 @@ class News:
         issues = self.solar or ()
         seen = bisect_right(issues, now_s, key=lambda issue: issue.issued_s)
         for issue in reversed(issues[max(seen - _NEWEST_ISSUES, 0) : seen]):
-            wanted = np.isnan(found) & (times_s < min(issue.series.end_s, now_s + issue.lead_s))
+            if (end_s := min(issue.series.end_s, now_s + issue.lead_s)) <= now_s:
+                continue
+            wanted = np.isnan(found) & (times_s >= issue.series.start_s) & (times_s < end_s)
             if wanted.any():
                 found[wanted] = issue.series.means(times_s[wanted], step_s)[:, 0]
         return found

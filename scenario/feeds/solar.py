@@ -90,7 +90,12 @@ def _table(
         if not groups:
             raise ValueError("it has no rows")
         name = "ghi" if unit == "W/m2" else unit
-        for issued_s, group in groups.items():
+        filled = [each for each in groups.items() if not np.isnan([*each[1].values()]).all()]
+        # A forecast of one row lasts as long as the file's other rows do, and an hour at most.
+        spans_s = np.diff(sorted({start_s for group in groups.values() for start_s in group}))
+        for issued_s, group in filled or groups.items():
+            if len(group) == 1:
+                group[min(group) + spans_s.min(initial=3600.0)] = math.nan
             starts_s = sorted(group)
             yield SolarReply(series_of(starts_s, {name: [group[s] for s in starts_s]}), issued_s)
     except ValueError as error:

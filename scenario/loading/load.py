@@ -9,7 +9,7 @@ import numpy as np
 
 from enaam.model.errors import InputError
 from enaam.scenario.feeds.solar import read_solar_forecasts
-from enaam.scenario.keys import MAX_DAYS, Settings
+from enaam.scenario.keys import FEEDS, MAX_DAYS, Settings
 from enaam.scenario.loading.network import NetworkSource, read_layout
 from enaam.scenario.loading.period import choose_period, count_steps, days_of_traffic
 from enaam.scenario.loading.sanity import sanity_notices
@@ -54,19 +54,22 @@ def load_scenario(path: Path | None, days: float | None = None) -> Scenario:
 
 
 def load_history(
-    path: Path | None, notify: Callable[[str], object] = lambda notice: None
+    path: Path | None,
+    notify: Callable[[str], object] = lambda notice: None,
+    amend: Callable[[Settings], Settings] = lambda settings: settings,
 ) -> tuple[Network, Tariff, Traces]:
     """The network, the tariff and the history before `start`: all that a live controller may know.
 
     The scenario needs no traces, `start` or `days`. None is the built-in demo. `notify` is given
-    each notice.
+    each notice, and `amend` may change the file's settings before any series is read.
     """
     if path is None:
         scenario = load_scenario(None)
     else:
         findings = Findings()
         with findings.attempt():
-            scenario = build_scenario(path, read_settings(path, findings), findings, run=False)
+            settings = amend(read_settings(path, findings))
+            scenario = build_scenario(path, settings, findings, run=False)
         findings.raise_problems()
     for notice in scenario.notices:
         notify(notice)
@@ -113,7 +116,7 @@ def build_scenario(
     findings.notices += layout.notices()
     if steps:
         _check_run(layout, sources, played, times_s[past:], findings)
-        findings.notices += _unused_feeds(settings, forecasts, float(times_s[-1]))
+        findings.notices += _unused_feeds(settings, forecasts, timing.origin_s, float(times_s[-1]))
         findings.notices += sanity_notices(layout.network, history, played, sources)
     generated = bool(settings.traffic and settings.traffic.generated)
     filled = layout.filled_settings()
@@ -142,12 +145,12 @@ def _solar_forecasts(layout: NetworkSource, findings: Findings) -> tuple[Issue, 
 
 
 def _unused_feeds(
-    settings: Settings, forecasts: tuple[Issue, ...] | None, end_s: float
+    settings: Settings, forecasts: tuple[Issue, ...] | None, start_s: float, end_s: float
 ) -> list[str]:
     """Notices on what a simulation cannot see."""
     found = [
         f"Only a live controller fetches {table}.url. To simulate with it, name a file as well."
-        for table in ("prices", "carbon", "outages", "solar_forecast")
+        for table in FEEDS
         if (keys := getattr(settings, table)) and not keys.file
     ]
     if forecasts and forecasts[0].issued_s > end_s:
@@ -155,6 +158,8 @@ def _unused_feeds(
             "No solar forecast was issued before the end of the run, so a simulation sees none. "
             "Add a column `issued`, or set solar_forecast.lead_hours."
         )
+    elif forecasts and max(issue.series.end_s for issue in forecasts) <= start_s:
+        found.append("The solar forecast ends before the run begins, so a simulation sees none.")
     return found
 
 

@@ -9,13 +9,16 @@ from helpers import recorded as say
 from helpers.stand_ins import eventually
 from helpers.web_server import web_server
 from prometheus_client import CollectorRegistry, generate_latest
-from support import ROOT, tool
+from support import ROOT, START_S, tool
 
 from enaam.model.errors import InputError
 from enaam.web.dashboard import notify
-from enaam.web.dashboard.alerts import Alerts, Change
-from enaam.web.dashboard.journal import Alert
+from enaam.web.dashboard.alerts import Alerts
+from enaam.web.dashboard.journal import Alert, Change
 from enaam.web.dashboard.metrics import Snapshot
+from enaam.web.history.reader import unsent
+from enaam.web.history.schema import reading
+from enaam.web.history.writer import HistoryWriter
 
 RULES = ROOT / "deploy/prometheus"
 STUCK = {"bs": {"radio": "asleep", "fault": "no answer"}}
@@ -99,6 +102,13 @@ def test_maintenance_excuses_a_site_for_a_day():
     assert watch.play(10, **QUIET) == ["+silent"]
 
 
+def test_maintenance_excuses_no_silence_after_its_end():
+    watch = Watch()
+    until = {"holds": ("hands-off",), "hands_off_until": START_S + 600 * 20}
+    assert watch.play(9, bs=until) + watch.play(10, **QUIET) == []
+    assert watch.play(2, **QUIET) == ["+silent"]
+
+
 def test_a_lost_broker_is_one_alert_and_not_one_for_each_site():
     watch = Watch()
     assert watch.play(3) + watch.play(30, connected=False) == ["+no-broker"]
@@ -110,6 +120,7 @@ def test_the_alerts_of_a_removed_site_end():
     watch.play(3, **STUCK)
     watch.hear(say.layout("b"))
     assert watch.play(1, **QUIET) == ["-stuck-asleep"]
+    assert watch.play(2) + watch.play(9, **QUIET) == []
 
 
 @pytest.mark.parametrize(("target", "told"), [(0.98, []), (0.995, ["+target-missed"])])
@@ -139,6 +150,28 @@ async def test_changes_reach_a_receiver_in_order_and_once_though_it_fails_at_fir
         "And 5 more: see the dashboard.",
     ]
     assert (ended["type"], ended["title"]) == ("success", "enaam net: silent s0 has ended")
+
+
+async def test_a_change_that_waits_at_a_stop_is_sent_after_the_restart_and_only_then(tmp_path):
+    path, left = tmp_path / "h.db", []
+    change = Change("net", Alert("dark", "a", "A is dark", START_S), True)
+    with web_server() as server:
+        for status, news in ((500, [change]), (200, [])):
+            server.replies, asked = [(status, b"")], len(server.asked)
+            receiver = notify.Receiver(server.url.replace("http", "json"), 1)
+            with HistoryWriter(path) as history:
+                with reading(path) as db:
+                    receiver.resume(history, unsent(db)[1])
+                receiver.tell(news)
+                sending = asyncio.create_task(receiver.run())
+                await eventually(lambda asked=asked: len(server.asked) > asked)
+                await eventually(lambda r=receiver, news=news: list(r._waiting) == news)
+                sending.cancel()
+                await asyncio.wait([sending])
+            with reading(path) as db:
+                left.append(unsent(db)[1])
+    assert left == [[change], []]
+    assert server.asked[-1].json()["message"] == "ALERT [dark] A is dark"
 
 
 def test_an_unknown_address_is_refused_without_showing_it():

@@ -39,11 +39,12 @@ def history(tmp_path_factory):
     with recording(path) as first:
         first.hear(say.layout(names={"a": FORMULA}, service_target=0.9999))
         for step in range(1, GAP.start):
-            first.hear(*say.usual_step(step))
-            if step == 60:
-                first.hear(say.plan(step, a="b"))
-                first.hear(*say.telemetry("a", step, bs={"radio": "asleep", "host": "b"}))
-                first.hear(*say.telemetry("b", step, hypervisor={"fault": FORMULA}))
+            if step != 60:
+                first.hear(*say.usual_step(step))
+                continue
+            first.hear(*say.telemetry("a", step, bs={"radio": "asleep", "host": "b"}))
+            first.hear(*say.telemetry("b", step, hypervisor={"fault": FORMULA}))
+            first.hear(say.plan(step, a="b"), say.savings(step))
     with recording(path) as second:
         second.hear(say.layout("abc", step=GAP.stop, names={"a": FORMULA}, service_target=0.9999))
         for step in range(GAP.stop, 500):
@@ -195,6 +196,17 @@ def test_a_restart_repeats_no_event_and_no_alert_and_still_ends_it(tmp_path):
     ]
 
 
+def test_a_second_report_within_a_step_changes_no_reading_and_has_its_own_time(tmp_path):
+    with recording(tmp_path / "h.db") as listener:
+        listener.hear(say.layout(), *say.usual_step(1))
+        listener.now_s += 240
+        listener.hear(*say.telemetry("a", 1, bs={"carried": None, "holds": ("hands-off",)}))
+    with reading(tmp_path / "h.db") as db:
+        assert {row[0] for row in db.execute("SELECT carried FROM readings")} == {0.25}
+    (event,) = listener.monitor.networks["net"].feed.faults
+    assert event.time_s == START_S + 600 + 240
+
+
 def test_old_rows_go_but_not_for_one_wrong_clock(tmp_path):
     path, now = tmp_path / "h.db", int((time.time() - START_S) / 600)
     with recording(path) as listener:
@@ -256,7 +268,11 @@ def test_a_file_that_is_no_history_or_in_use_is_refused_and_left_alone(history, 
     for options, words in (
         (["--from", "2025-01-01"], "It runs from 2024-06-01T02:10"),
         (["--from", "1/6/24"], "no date"),
+        (["--from", "2024-06-03", "--to", "2024-06-02"], "--to must not be before"),
         (["--network", "other"], "one of"),
     ):
         with pytest.raises(InputError, match=re.escape(words)):
             report(history, tmp_path / "out", *options)
+    with pytest.raises(InputError, match="does not exist"):
+        report(tmp_path / "misspelt.db", tmp_path / "out")
+    assert [path.name for path in tmp_path.glob("*-lock")] == ["newer.db-lock"]

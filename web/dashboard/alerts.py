@@ -5,11 +5,12 @@ is silent, just after a restart, or between two thresholds. None leaves the aler
 """
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
 
+from enaam.scenario.keys import FEEDS
 from enaam.scenario.notices import share_text, some
-from enaam.web.dashboard.journal import Alert, FeedEvent
+from enaam.web.dashboard.journal import Alert, Change, FeedEvent
 from enaam.web.dashboard.monitor import Monitor
 from enaam.web.dashboard.network import STALE_STEPS, WatchedNetwork
 from enaam.web.dashboard.site import WatchedSite
@@ -21,7 +22,7 @@ WELL = ""
 AUTONOMY_H = 2.0, 3.0
 BATTERY_SHARE = 0.10, 0.15
 BROKER_LOST_S = 60.0
-# Maintenance excuses a site's silence for this long.
+# Maintenance excuses a site's silence for this long at most.
 HANDS_OFF_S = 24 * 3600.0
 SITE_ALERTS = (
     "stuck-asleep",
@@ -33,17 +34,6 @@ SITE_ALERTS = (
 )
 
 _Verdict = tuple[str, str, str | None]
-
-
-class Change(NamedTuple):
-    """An alert that has begun or ended in a network."""
-
-    network: str
-    alert: Alert
-    begins: bool
-
-    def __str__(self) -> str:
-        return f"{'ALERT' if self.begins else 'Ended'} [{self.alert.kind}] {self.alert.text}"
 
 
 class Alerts:
@@ -131,10 +121,12 @@ def _of_site(
     bs = site.bs.latest if site.bs.heard_s >= since_s else None
     energy = site.energy.latest if site.energy.heard_s >= since_s else None
     silent = [role for role, stream in site.streams.items() if stream.heard_s < since_s]
-    hands_off = site.bs.latest and "hands-off" in (site.bs.latest.holds or ())
-    if hands_off and (now_s - site.bs.heard_s) * network.speed < HANDS_OFF_S:
-        return
-    if not silent:
+    if (last := site.bs.latest) and "hands-off" in (last.holds or ()):
+        excused_s = min(HANDS_OFF_S, (last.hands_off_until or math.inf) - last.time)
+        if (now_s - site.bs.heard_s) * network.speed < excused_s:
+            return
+    # A site that was removed may still be heard, or have left a retained status.
+    if not silent or (network.control and not site.layout):
         yield "silent", WELL
     elif max(site.known_s, listening_s) < since_s:
         yield "silent", f"is silent: no telemetry from {', '.join(silent)}"
@@ -178,7 +170,7 @@ def _of_cluster(
     since_s = now_s - network.stale_after_s - network.slot_s / network.speed
     if facts.planned_s >= since_s:
         yield "no-leader", WELL
-        for feed in ("prices", "carbon", "outages", "solar_forecast"):
+        for feed in FEEDS:
             why = facts.stale.get(feed)
             yield f"stale-{feed.replace('_', '-')}", f"lacks fresh {feed}: {why}" if why else WELL
     elif max(facts.known_s, listening_s) < since_s:

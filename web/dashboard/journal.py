@@ -54,7 +54,32 @@ class Alert(NamedTuple):
     since_s: float = 0.0
 
 
-Entry = Reading | Plan | Layout | Summed | Gone | Noted | Alert
+class Change(NamedTuple):
+    """An alert that has begun or ended in a network."""
+
+    network: str
+    alert: Alert
+    begins: bool
+
+    def __str__(self) -> str:
+        return f"{'ALERT' if self.begins else 'Ended'} [{self.alert.kind}] {self.alert.text}"
+
+
+class Queued(NamedTuple):
+    """A change that waits to be sent to the `--notify` address with this number."""
+
+    receiver: int
+    change: Change
+
+
+class Dequeued(NamedTuple):
+    """That so many of a receiver's oldest changes wait no longer."""
+
+    receiver: int
+    changes: int
+
+
+Entry = Reading | Plan | Layout | Summed | Gone | Noted | Alert | Queued | Dequeued
 
 
 class Journal(Protocol):

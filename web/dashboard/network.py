@@ -130,10 +130,14 @@ class WatchedNetwork:
         """Record an agent's telemetry unless it is out of order, and note what has changed."""
         site = self._site(telemetry.site, now_s)
         stream = site.streams[role]
-        self.journal.add(self.name, Reading(role, telemetry))
+        # An agent reports again within a step when it restarts, or when a hold begins or ends.
+        repeated = stream.latest is not None and stream.latest.time == telemetry.time
+        if not repeated:
+            self.journal.add(self.name, Reading(role, telemetry))
         if not stream.admits(telemetry, now_s, self.step_s / self.speed):
             return
-        self._note_changes(role, stream.latest, telemetry)
+        late_s = min((now_s - stream.first_heard_s) * self.speed, self.step_s) if repeated else 0.0
+        self._note_changes(role, stream.latest, telemetry, telemetry.time + late_s)
         values: tuple[float | None, ...] = ()
         if isinstance(telemetry, BsTelemetry):
             forecast = site.forecast_for(telemetry.time, self.slot_s)
@@ -283,7 +287,7 @@ class WatchedNetwork:
         """A site's name for display, or its id if the site is unknown."""
         return self.sites[site_id].name if site_id in self.sites else site_id
 
-    def _note_changes(self, role: Role, before: Any, now: Telemetry) -> None:
+    def _note_changes(self, role: Role, before: Any, now: Telemetry, time_s: float) -> None:
         changes = []
         if now.fault != (before and before.fault):
             what = "has a device fault" if now.fault else "works again"
@@ -310,9 +314,9 @@ class WatchedNetwork:
             running, ran = is_running(now.generator), before and before.generator == "running"
             if running is not None and running != bool(ran):
                 text = f"has its generator {'running' if running else 'stopped'}"
-                self.add_event("decision", FeedEvent(now.time, now.site, text))
+                self.add_event("decision", FeedEvent(time_s, now.site, text))
         for text, reason in changes:
-            self.add_event("fault", FeedEvent(now.time, now.site, text, reason))
+            self.add_event("fault", FeedEvent(time_s, now.site, text, reason))
 
     def _start_over(self, time_s: float, now_s: float) -> None:
         """Drop what is left of the previous run.

@@ -11,7 +11,7 @@ import apprise
 
 from enaam.model.backoff import Backoff
 from enaam.model.errors import InputError
-from enaam.web.dashboard.alerts import Change
+from enaam.web.dashboard.journal import Change, Dequeued, Journal, NoJournal, Queued
 
 log = logging.getLogger("enaam")
 
@@ -25,6 +25,8 @@ class Receiver:
     """One `--notify` address. Changes that wait together go out as one message, in order."""
 
     def __init__(self, url: str, number: int) -> None:
+        self.number = number
+        self._journal: Journal = NoJournal()
         self._name = f"--notify number {number}"
         self._service = apprise.Apprise()
         if not self._service.add(url):
@@ -36,10 +38,18 @@ class Receiver:
         self._has_work = asyncio.Event()
         self.lost = 0
 
+    def resume(self, journal: Journal, unsent: Sequence[Change]) -> None:
+        """Keep the queue in a history from now on, and start with what waits there."""
+        self._journal = journal
+        self._waiting.extend(unsent)
+        self._has_work.set()
+
     def tell(self, changes: Sequence[Change]) -> None:
         """Queue these changes."""
         room = MAX_WAITING - len(self._waiting)
         self._waiting.extend(changes[:room])
+        for change in changes[:room]:
+            self._journal.add(change.network, Queued(self.number, change))
         self._lose(len(changes[room:]), "too many are waiting")
         self._has_work.set()
 
@@ -48,13 +58,16 @@ class Receiver:
         try:
             while await self._has_work.wait():
                 self._has_work.clear()
-                sent = len(self._waiting)
-                if sent and not await self._deliver(list(self._waiting)):
-                    self._lose(sent, f"{TRIES} tries failed")
-                for _ in range(sent):
+                if not (changes := list(self._waiting)):
+                    continue
+                if not await self._deliver(changes):
+                    self._lose(len(changes), f"{TRIES} tries failed")
+                for _ in changes:
                     self._waiting.popleft()
+                self._journal.add(changes[0].network, Dequeued(self.number, len(changes)))
         finally:
-            self._lose(len(self._waiting), "the dashboard has stopped")
+            if isinstance(self._journal, NoJournal):
+                self._lose(len(self._waiting), "the dashboard has stopped")
 
     async def _deliver(self, changes: list[Change]) -> bool:
         backoff = Backoff(FIRST_RETRY_S, LAST_RETRY_S)

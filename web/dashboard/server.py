@@ -1,6 +1,7 @@
 """Serve the dashboard on a socket that already listens."""
 
 import asyncio
+import logging
 import socket
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -9,14 +10,17 @@ import uvicorn
 
 from enaam.broker.client.access import BrokerAccess
 from enaam.broker.client.mqtt import MqttBus
-from enaam.web.dashboard.alerts import Alerts, Change
+from enaam.web.dashboard.alerts import Alerts
 from enaam.web.dashboard.app import Dashboard, Options
+from enaam.web.dashboard.journal import Change, Dequeued
 from enaam.web.dashboard.monitor import Monitor, topic_filters
-from enaam.web.history.reader import restore
+from enaam.web.history.reader import restore, unsent
 from enaam.web.history.schema import reading
 
 if TYPE_CHECKING:
     from enaam.web.dashboard.notify import Receiver
+
+log = logging.getLogger("enaam")
 
 MAX_CONNECTIONS = 200
 
@@ -32,7 +36,12 @@ async def serve(
     monitor, earlier = Monitor(journal=options.history), {}
     if options.history:
         with reading(options.history.path) as db:
-            earlier = restore(db, monitor, network)
+            earlier, waiting = restore(db, monitor, network), unsent(db)
+        for receiver in receivers:
+            receiver.resume(options.history, waiting.pop(receiver.number, []))
+        for number, changes in waiting.items():
+            log.error("--notify number %d is gone: %d alerts stay unsent", number, len(changes))
+            options.history.add(changes[0].network, Dequeued(number, len(changes)))
 
     def tell(changes: Sequence[Change]) -> None:
         for receiver in receivers:

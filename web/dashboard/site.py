@@ -39,12 +39,14 @@ class Decision(NamedTuple):
 class Stream(Generic[T]):
     """One agent's latest telemetry, and its recent readings, packed to keep a site small."""
 
-    __slots__ = ("_times_s", "_values", "heard_s", "late", "latest", "offline")
+    __slots__ = ("_times_s", "_values", "first_heard_s", "heard_s", "late", "latest", "offline")
 
     def __init__(self) -> None:
         self.latest: T | None = None
         self.late: T | None = None
         self.heard_s = -math.inf
+        self.first_heard_s = -math.inf
+        """When it first reported on the step of `latest`."""
         self.offline = False
         self._times_s = array("d")
         self._values = array("f")
@@ -61,6 +63,8 @@ class Stream(Generic[T]):
 
     def record(self, telemetry: T, values: tuple[float | None, ...], now_s: float) -> None:
         """Keep this telemetry as the latest, and its `values` in place of any from then on."""
+        if self.latest is None or self.latest.time != telemetry.time:
+            self.first_heard_s = now_s
         self.latest, self.heard_s, self.offline = telemetry, now_s, False
         kept, width = bisect_left(self._times_s, telemetry.time), len(values)
         del self._times_s[kept:], self._values[kept * width :]

@@ -9,7 +9,7 @@ from typing import Any
 
 from enaam.protocols.messages import Layout, Plan, Progress, SiteLayout, SitePlan, Totals
 from enaam.protocols.roles import ROLES
-from enaam.web.dashboard.journal import Alert, FeedEvent
+from enaam.web.dashboard.journal import Alert, Change, FeedEvent
 from enaam.web.dashboard.monitor import MAX_NETWORKS, Monitor
 from enaam.web.dashboard.network import MAX_EVENTS, STALE_STEPS, Feed, WatchedNetwork
 from enaam.web.dashboard.savings import TREND_STEPS
@@ -48,6 +48,14 @@ def restore(db: sqlite3.Connection, monitor: Monitor, only: str | None) -> dict[
     for name, *alert in db.execute("SELECT * FROM alerts"):
         alerts[name].append(Alert(*alert))
     return alerts
+
+
+def unsent(db: sqlite3.Connection) -> dict[int, list[Change]]:
+    """The changes of alerts that still waited when the dashboard stopped, by receiver."""
+    changes = defaultdict(list)
+    for receiver, network, begins, *alert in db.execute("SELECT * FROM unsent ORDER BY rowid"):
+        changes[receiver].append(Change(network, Alert(*alert), bool(begins)))
+    return changes
 
 
 def network_at(db: sqlite3.Connection, name: str, time_s: float) -> WatchedNetwork | None:

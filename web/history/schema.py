@@ -56,6 +56,9 @@ CREATE TABLE alerts (
     network TEXT, kind TEXT, subject TEXT, text TEXT, since_s REAL,
     PRIMARY KEY (network, kind, subject)
 ) WITHOUT ROWID;
+CREATE TABLE unsent (
+    receiver INTEGER, network TEXT, begins INTEGER, kind TEXT, subject TEXT, text TEXT, since_s REAL
+);
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {VERSION};
 """

@@ -15,7 +15,7 @@ from enaam.model.errors import InputError
 from enaam.protocols.messages import BsTelemetry, Layout, Plan, Progress, Telemetry
 from enaam.protocols.roles import Role
 from enaam.scenario.series import DAY_S
-from enaam.web.dashboard.journal import Alert, Entry, Gone, Noted, Reading, Summed
+from enaam.web.dashboard.journal import Alert, Dequeued, Entry, Gone, Noted, Queued, Reading, Summed
 from enaam.web.history.schema import (
     FIELDS,
     PLAN_FIELDS,
@@ -54,6 +54,8 @@ class HistoryWriter:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
+            self._db = open_for_writing(self.path)
+            stack.callback(self._db.close)
             try:
                 # Not on the file itself: closing any handle of that would drop SQLite's own locks.
                 lock = stack.enter_context(Path(f"{self.path}-lock").open("ab"))
@@ -64,8 +66,6 @@ class HistoryWriter:
                 ) from None
             except OSError as error:
                 raise InputError(f"cannot write {self.path} ({error.strerror}).") from None
-            self._db = open_for_writing(self.path)
-            stack.callback(self._db.close)
             thread = threading.Thread(target=self._run, name="history", daemon=True)
             thread.start()
             stack.callback(thread.join)
@@ -149,6 +149,12 @@ class HistoryWriter:
                 )
             case Alert():
                 run("INSERT OR REPLACE INTO alerts VALUES (?, ?, ?, ?, ?)", (network, *entry))
+            case Queued(receiver, change):
+                row = receiver, network, change.begins, *change.alert
+                run("INSERT INTO unsent VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+            case Dequeued():
+                oldest = "SELECT rowid FROM unsent WHERE receiver = ? ORDER BY rowid LIMIT ?"
+                run(f"DELETE FROM unsent WHERE rowid IN ({oldest})", entry)
 
     def _reading(self, network: str, role: Role, telemetry: Telemetry) -> None:
         values: dict[str, object] = {name: getattr(telemetry, name) for name in FIELDS[role]}

@@ -59,6 +59,8 @@ def period_of(
     zone = known_zone(row["timezone"])
     begin_s = moment_s(first, zone) if first else -math.inf
     end_s = moment_s(last, zone, is_end=True) if last else math.inf
+    if begin_s >= end_s:
+        raise InputError("--to must not be before --from.")
     if max(begin_s, row["first_s"] - row["step_s"]) >= min(end_s, row["last_s"]):
         span = " to ".join(local(row[key], zone) for key in ("first_s", "last_s"))
         raise InputError(f"{path} has nothing from --from to --to. It runs from {span}.")

@@ -1,4 +1,5 @@
 import asyncio
+import re
 from contextlib import asynccontextmanager
 
 import pytest
@@ -156,9 +157,14 @@ async def test_under_hands_off_a_radio_that_was_switched_off_stays_off(tmp_path)
             await two_more_readings()
             process.terminate()
             assert (await ended(process))[0] == 0
-        with started(*site, clock=it.clock):
+        with started(*site, clock=it.clock) as process:
             await two_more_readings()
             assert radio.asleep
             assert (len(radio.writes), len(it.inverter.writes)) == writes
             assert await order("release") == (0, booked)
             await eventually(lambda: not radio.asleep)
+            assert await order("release", "--all") == (0, "a: not held\n")
+            process.terminate()
+            assert re.search(
+                "event=hold kind=awake .* outcome=cancelled", (await ended(process))[1]
+            )

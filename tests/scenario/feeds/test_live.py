@@ -2,6 +2,7 @@
 
 import json
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from support import START_S, free_port, shared
 
 from enaam.model.errors import InputError
 from enaam.scenario.feeds import fetch
+from enaam.scenario.feeds.copies import with_last_good
 from enaam.scenario.feeds.live import open_feeds
 from enaam.scenario.loading.load import load_history
 from enaam.scenario.series import local
@@ -65,7 +67,23 @@ def test_appended_prices_count_at_once_and_a_bad_file_changes_nothing(tmp_path, 
         path.unlink() if bad is None else path.write_text(bad)
         refresh(feeds, 20)
         assert price_at(feeds, 20, 30) == [0.1, 0.9]
+        assert bad == text[:100] or "prices" in feeds.news.stale
     assert caplog.text.count("running out") == caplog.text.count("has data again") == 1
+
+
+def test_a_controller_restarts_on_the_last_good_copy_of_a_damaged_file(tmp_path):
+    path, scenario = tmp_path / "prices.csv", tmp_path / "net.toml"
+    path.write_text("time,price (EUR/kWh)\n" + rows(0, 24, 0.1) + rows(24, 48, 0.9))
+    refresh(opened(tmp_path, '[prices]\nfile = "prices.csv"\n'), 1)
+    path.write_text("<html>Sign in</html>")
+    tariff = load_history(scenario, amend=partial(with_last_good, tmp_path / "state"))[1]
+    feeds = open_feeds(scenario, tariff, tmp_path / "state", START_S)
+    refresh(feeds, 1)
+    assert price_at(feeds, 20, 30) == [0.1, 0.9]
+    assert "prices.csv" in feeds.news.stale["prices"]
+    scenario.write_text(scenario.read_text().replace("prices.csv", "misspelt.csv"))
+    with pytest.raises(InputError, match="misspelt"):
+        load_history(scenario, amend=partial(with_last_good, tmp_path / "state"))
 
 
 def test_a_url_is_fetched_seldom_with_its_token_and_outlives_a_restart(tmp_path):

@@ -112,6 +112,14 @@ def test_a_forecast_is_seen_from_its_issue_and_the_newest_wins(tmp_path):
     assert [each.tolist() for each in seen[1:]] == [[0.2, 0.2, 0.2], [0.5, 0.5, 0.2]]
 
 
+def test_each_row_may_have_a_time_of_issue_of_its_own(tmp_path):
+    rows = [f"2025-06-01 {h:02}:00,2025-06-02 {h:02}:00,{h / 100}" for h in range(24)]
+    (tmp_path / "f.csv").write_text("\n".join(["issued,time,kW/kWp", *rows]))
+    seen = News(solar=forecasts(tmp_path / "f.csv")).kw_per_kwp(at("2025-06-01T12:00Z"), 36, 3600)
+    assert seen[12:25].tolist() == pytest.approx([h / 100 for h in range(13)])
+    assert np.isnan(seen[25:]).all()
+
+
 JSON = st.recursive(
     st.none() | st.floats() | st.integers() | st.text(max_size=3) | st.just("2025-01-01T00:00"),
     lambda inner: (
