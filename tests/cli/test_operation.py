@@ -158,7 +158,7 @@ async def operate(it, folder, services, receiver, hour_s):
 
 
 async def test_a_damaged_price_file_does_not_stop_a_controllers_restart(tmp_path):
-    async with mast(tmp_path, speed=400) as it:
+    async with mast(tmp_path, live=False, speed=400) as it:
         hour_s, path = it.clock.now() // 3600 * 3600, tmp_path / "prices.csv"
         path.write_text("time,price (EUR/kWh)\n" + prices(hour_s - 7200, 200, 0.1))
         it.scenario.write_text(it.scenario.read_text() + table("prices", file="prices.csv"))
