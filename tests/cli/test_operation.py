@@ -162,13 +162,14 @@ async def test_a_damaged_price_file_does_not_stop_a_controllers_restart(tmp_path
         hour_s, path = it.clock.now() // 3600 * 3600, tmp_path / "prices.csv"
         path.write_text("time,price (EUR/kWh)\n" + prices(hour_s - 7200, 200, 0.1))
         it.scenario.write_text(it.scenario.read_text() + table("prices", file="prices.csv"))
-        command = "controller", it.scenario, "--state", it.state, "--broker", it.broker.url
+        options = it.scenario, "--state", it.state, "--broker", it.broker.url
         with Services(it, tmp_path) as services:
-            services.start("controller", *command)
+            services.start("site", "site", *options, "--site", "a", "b")
+            services.start("controller", "controller", *options)
             await eventually(lambda: it.on(TOPICS.plan("c1")))
             await services.stop("controller")
             path.write_text("<html>Sign in</html>")
-            services.start("controller", *command)
+            services.start("controller", "controller", *options)
             await eventually(lambda: it.on(TOPICS.plan("c1"))[-1].get("stale"))
     assert it.on(TOPICS.plan("c1"))[-1]["stale"]["prices"].count("prices.csv") == 1
 
