@@ -23,7 +23,7 @@ from enaam.runtime.connections import Connections
 from enaam.runtime.process import MANY_CONTROLLERS, collect_seldom, plan_in_turn
 from enaam.runtime.store import Store
 from enaam.runtime.supervisor import run_until, supervise
-from enaam.scenario.feeds.live import Feed
+from enaam.scenario.feeds.live import LiveFeed
 
 log = logging.getLogger("enaam")
 
@@ -140,7 +140,7 @@ class _Report:
             self._say(in_words(list(self._latest.values())))
 
 
-async def _follow(feed: Feed, clock: Clock) -> None:
+async def _follow(feed: LiveFeed, clock: Clock) -> None:
     """Refresh a feed until cancelled, in a thread that neither planning nor an exit waits for."""
     stop = threading.Event()
 
@@ -166,7 +166,7 @@ async def run_controllers(
     store: Store,
     stop: asyncio.Event,
     say: Callable[[str], None],
-    feeds: Sequence[Feed] = (),
+    feeds: Sequence[LiveFeed] = (),
 ) -> None:
     """Run a controller and an estimate for each setup, and refresh the `feeds`, until `stop`.
 

@@ -59,6 +59,7 @@ class LogFormat(logging.Formatter):
         super().__init__("%(asctime)s %(message)s", "%Y-%m-%dT%H:%M:%S%z")
 
     def format(self, record: logging.LogRecord) -> str:
+        """The line that is printed for a record."""
         return record.getMessage() if record.name == log.name else super().format(record)
 
 

@@ -152,7 +152,9 @@ def override(
             raise InputError(f"{rule}. Leave it out.")
     if len(reason) > 200 or not reason.isprintable():
         raise InputError("--reason is too long, or not plain text. Keep it to 200 characters.")
-    order = holds.Order(action.value, kind.value if kind else None, begins, until, reason, later)
+    order = holds.HoldOrder(
+        action.value, kind.value if kind else None, begins, until, reason, later
+    )
     raise typer.Exit(0 if holds.override(order, scenario, sites, broker, state) else 1)
 
 

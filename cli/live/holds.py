@@ -26,7 +26,7 @@ from enaam.scenario.network import Network
 from enaam.scenario.notices import some
 
 
-class Order(NamedTuple):
+class HoldOrder(NamedTuple):
     """The command's action and its options, as they were typed."""
 
     action: str
@@ -55,7 +55,7 @@ def _time_s(option: str, text: str | None, timezone: str) -> float | None:
 
 
 def override(
-    order: Order,
+    order: HoldOrder,
     scenario: Path | None,
     sites: Sequence[str] | None,
     broker: str | None,

@@ -60,7 +60,7 @@ class Data(ABC):
         return self.keys.model_copy(update={"file": [str(reply)]}) if reply else self.keys
 
 
-class Prices(Data):
+class PriceData(Data):
     """Prices in `rate`. New rows are laid over the old, so a reply may be short."""
 
     # Tomorrow's prices are out by the afternoon, so this leaves hours to mend a feed.
@@ -86,7 +86,7 @@ class Prices(Data):
         self._rate.follow(series)
 
 
-class Carbon(Prices):
+class Carbon(PriceData):
     """Carbon intensity, which is often a measurement and so some hours old."""
 
     needs_s = -6 * 3600.0

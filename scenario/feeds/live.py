@@ -17,7 +17,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from enaam.model.errors import InputError
 from enaam.scenario.feeds.copies import LastGood
 from enaam.scenario.feeds.fetch import FetchError, fetch, read_token
-from enaam.scenario.feeds.kinds import Carbon, Data, Outages, Prices, SolarForecasts
+from enaam.scenario.feeds.kinds import Carbon, Data, Outages, PriceData, SolarForecasts
 from enaam.scenario.feeds.news import News
 from enaam.scenario.files import write_atomically
 from enaam.scenario.keys import LEAST_FETCH_MINUTES
@@ -44,7 +44,7 @@ class _Schedule(BaseModel):
     next_s: float = 0.0
 
 
-class Feed:
+class LiveFeed:
     """One table of the scenario, with its files and its `url`. Every method blocks."""
 
     def __init__(self, data: Data, state: Path, stale: dict[str, str]) -> None:
@@ -186,7 +186,7 @@ class Feeds:
 
     tariff: Tariff
     news: News
-    each: list[Feed]
+    each: list[LiveFeed]
 
 
 def open_feeds(path: Path, tariff: Tariff, state: Path, now_s: float) -> Feeds:
@@ -197,7 +197,7 @@ def open_feeds(path: Path, tariff: Tariff, state: Path, now_s: float) -> Feeds:
     data: list[Data] = []
     if settings.prices:
         tariff = replace(tariff, price_per_kwh=(prices := LiveRate.of_prices(step_s)))
-        data.append(Prices("prices", layout, prices, tariff.currency))
+        data.append(PriceData("prices", layout, prices, tariff.currency))
     if settings.carbon:
         tariff = replace(tariff, carbon_g_per_kwh=(carbon := LiveRate.of_carbon(step_s)))
         data.append(Carbon("carbon", layout, carbon, tariff.currency))
@@ -205,7 +205,7 @@ def open_feeds(path: Path, tariff: Tariff, state: Path, now_s: float) -> Feeds:
         data.append(Outages("outages", layout, news))
     if settings.solar_forecast:
         data.append(SolarForecasts("solar_forecast", layout, news))
-    feeds = [Feed(each, state, news.stale) for each in data]
+    feeds = [LiveFeed(each, state, news.stale) for each in data]
     for feed in feeds:
         feed.open(now_s)
     return Feeds(tariff, news, feeds)

@@ -13,7 +13,7 @@ from enaam.model.site import Site
 from enaam.model.timing import Timing
 from enaam.model.topology import Neighbours, cluster_sites, default_count, find_neighbours
 from enaam.scenario.ids import wire_id
-from enaam.scenario.keys import Settings
+from enaam.scenario.keys import FEEDS, Settings
 from enaam.scenario.loading.calendar import calendar_of
 from enaam.scenario.loading.clusters import ClusterFinder
 from enaam.scenario.loading.hardware import Hardware, checked_hardware, overlay, paper_hardware
@@ -88,6 +88,9 @@ class NetworkSource:
         filled["radio"]["layers"] = list(filled["radio"]["layers"]) or None
         if filled["radio"]["layers"]:
             filled["radio"] |= dict.fromkeys(("idle_w", "full_w", "sleep_w"))
+        for table in FEEDS:
+            if (feed := getattr(self.settings, table)) and not feed.url:
+                filled[table]["every_minutes"] = None  # A scenario may not state it then.
         filled["slot_minutes"] = round(timing.slot_s / 60)
         filled["control"] = self.network.control.model_dump(mode="json")
         filled["sites"]["sigma_m"] = _sigma_m(self.settings)

@@ -25,7 +25,7 @@ from enaam.model.errors import InputError
 from enaam.web.dashboard import views
 from enaam.web.dashboard.alerts import Alerts
 from enaam.web.history import reader, writer
-from enaam.web.history.period import AMOUNTS, Period
+from enaam.web.history.period import AMOUNTS, HistoryPeriod
 from enaam.web.history.schema import reading
 
 FORMULA = "=cmd|' /C calc'!A0 <img src=x onerror=alert(1)>"
@@ -167,7 +167,9 @@ def test_periods_add_up_to_what_was_counted_whatever_was_missed(tmp_path_factory
             listener.hear(say.savings(step, steps=step if step <= anew else step - anew))
     with reading(path) as db:
         edges_s = START_S, START_S + 600 * cut, START_S + 600 * 40
-        halves = [Period(db, "net", "UTC", 600, *edges_s[at : at + 2]).counted() for at in (0, 1)]
+        halves = [
+            HistoryPeriod(db, "net", "UTC", 600, *edges_s[at : at + 2]).counted() for at in (0, 1)
+        ]
     used = sum(each.amounts[:, AMOUNTS.index("consumed_kwh")].sum() for (each,) in halves)
     assert used == pytest.approx(0.04 * 40)
 

@@ -54,7 +54,7 @@ class Counted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Period:
+class HistoryPeriod:
     """A network's steps that end after `begin_s`, and by `end_s`."""
 
     db: sqlite3.Connection

@@ -19,7 +19,7 @@ from enaam.scenario.notices import count, quote, some
 from enaam.scenario.series import Array, local
 from enaam.web.answer import DEFAULT_TARGET
 from enaam.web.dashboard.views import known_zone
-from enaam.web.history.period import AMOUNTS, MEANS, Counted, Period
+from enaam.web.history.period import AMOUNTS, MEANS, Counted, HistoryPeriod
 from enaam.web.history.schema import RUN
 from enaam.web.report.run import MAX_FAULTS, describe_result, duration
 from enaam.web.report.run_files import (
@@ -47,7 +47,7 @@ class _Spans(Course):
 
 def period_of(
     db: sqlite3.Connection, path: Path, network: str | None, first: date | None, last: date | None
-) -> Period:
+) -> HistoryPeriod:
     """The period from one local date or time to another, which may each be open."""
     rows = {row["name"]: row for row in db.execute("SELECT * FROM networks WHERE last_s")}
     if not rows:
@@ -64,10 +64,10 @@ def period_of(
     if max(begin_s, row["first_s"] - row["step_s"]) >= min(end_s, row["last_s"]):
         span = " to ".join(local(row[key], zone) for key in ("first_s", "last_s"))
         raise InputError(f"{path} has nothing from --from to --to. It runs from {span}.")
-    return Period(db, row["name"], zone, row["step_s"], begin_s, end_s)
+    return HistoryPeriod(db, row["name"], zone, row["step_s"], begin_s, end_s)
 
 
-def describe_period(period: Period, counted: list[Counted]) -> dict[str, Any]:
+def describe_period(period: HistoryPeriod, counted: list[Counted]) -> dict[str, Any]:
     """The variables of the run's template."""
     if len(period.currencies) > 1:
         raise InputError(f"the costs are in {some(period.currencies)}. Report on a shorter period.")
@@ -182,7 +182,7 @@ def _estimates_by_span(course: Course, step_s: float, counted: list[Counted]) ->
     return found
 
 
-def _breakdown(period: Period, course: Course, sites: list[sqlite3.Row]) -> Breakdown:
+def _breakdown(period: HistoryPeriod, course: Course, sites: list[sqlite3.Row]) -> Breakdown:
     """Means over the steps that were heard, scaled to the sums that a ledger would have."""
     spans, hours = len(course.steps_in_span), period.step_s / 3600
     by_span, sums, counts = np.full((spans, len(MEANS)), np.nan), [], []
