@@ -8,7 +8,7 @@ no more than a mast would.
 
 import math
 from collections import deque
-from collections.abc import Collection, Mapping
+from collections.abc import Awaitable, Collection, Mapping
 from dataclasses import replace
 
 from enaam.agents.devices import DeviceError, LoadCounter, RadioReading, RadioSwitch
@@ -105,23 +105,31 @@ class MeteredRadio:
         """As `RadioSwitch.sleep`."""
         if self._live:
             self._off_until_s = until_s
-        await self._switch.sleep(host, until_s)
+        await self._set(self._switch.sleep(host, until_s))
         await self._look_at_layers(until_s)
 
     async def wake(self) -> None:
         """Return only once the radio is awake."""
-        await self._switch.wake()
+        await self._set(self._switch.wake())
         self._off_until_s = min(self._off_until_s, self._clock.now())
         await self._look_at_layers(math.inf)
 
     async def keep_layers(self, count: int, until_s: float) -> None:
         """As `RadioSwitch.keep_layers`."""
-        await self._switch.keep_layers(count, until_s)
+        await self._set(self._switch.keep_layers(count, until_s))
         await self._look_at_layers(until_s)
 
     async def save_power(self, until_s: float) -> None:
         """As `RadioSwitch.save_power`."""
         await self._switch.save_power(until_s)
+
+    async def _set(self, call: Awaitable[None]) -> None:
+        """Make a call that switches layers. One that fails may still take effect at any time."""
+        try:
+            await call
+        except BaseException:
+            self._layers_until_s = min(self._layers_until_s, self._clock.now())
+            raise
 
     async def _look_at_layers(self, until_s: float | None = None) -> None:
         """Read the layers: after a call that has set their timer to `until_s`, or else in a step.

@@ -81,8 +81,12 @@ class Timeline:
         return [f for f in self.record.faults if f.kind in kinds and f.target in targets]
 
     def last_command_s(self, role: str, site: str, time_s: float) -> float:
-        """When the agent's last valid command up to `time_s` arrived, or minus infinity."""
-        good = (a.time_s for a in self.arrivals[role, site] if not a.flaw and a.time_s <= time_s)
+        """When the agent's last valid command up to `time_s` arrived, or minus infinity.
+
+        For an agent that was `misled`, an old command counts as valid.
+        """
+        past = (a for a in self.arrivals[role, site] if a.time_s <= time_s)
+        good = (a.time_s for a in past if not a.flaw or self.misled(role, site, a.time_s))
         return max(good, default=-math.inf)
 
     def _timers(self, site: str, *methods: str) -> list[Span]:

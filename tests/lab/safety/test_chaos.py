@@ -65,6 +65,11 @@ def test_control_returns_where_the_default_policy_has_little_reason_to_sleep(see
     assert Campaign("enaam-plus").play(seed).violations == []
 
 
+@pytest.mark.parametrize("seed", [9106582, 9110380])
+def test_vms_follow_the_load_after_a_wrong_clock_and_after_layers_that_woke_late(seed):
+    assert Campaign("enaam-plus").play(seed).violations == []
+
+
 @pytest.mark.parametrize("seed", [364, 888])
 def test_a_site_that_fell_asleep_in_mid_step_needs_no_vms_for_the_load_that_it_had(seed):
     assert Campaign("enaam").play(seed).violations == []
