@@ -34,10 +34,10 @@ def init(
         typer.Option(metavar="FILE...", help="Traffic exports, a folder of them or a pattern."),
     ] = None,
     sites: Annotated[
-        Path | None, typer.Option(help="A list of sites: CSV, xlsx, OpenCelliD or GeoJSON.")
+        Path | None, typer.Option(help="A list of sites: a table, OpenCelliD, GeoJSON, KML or KMZ.")
     ] = None,
     solar: Annotated[
-        Path | None, typer.Option(help="PVGIS, EPW, NSRDB, PVWatts or a meter's export.")
+        Path | None, typer.Option(help="A weather service's file, or a meter's export.")
     ] = None,
     prices: Annotated[Path | None, typer.Option(help="A series of day-ahead prices.")] = None,
     carbon: Annotated[Path | None, typer.Option(help="A series of carbon intensity.")] = None,
@@ -59,6 +59,7 @@ def init(
     draft = init_scenario(folder, files, keys or [], masts)
     print(f"Wrote {draft.path}.")
     _section("Assumed, so correct what you know better", draft.lines())
+    _section("Notices", draft.notices)
     command = "simulate" if "traffic" in draft.keys else "check"
     print(f"Next: enaam {command} {shlex.quote(str(draft.path))}")
 
@@ -71,6 +72,9 @@ def check(
         bool,
         typer.Option("--pin-clusters", help="Keep the clusters as they are when sites change."),
     ] = False,
+    plot: Annotated[
+        bool, typer.Option("--plot", help="Write a page of charts of each series, beside it.")
+    ] = False,
 ) -> None:
     """Say what a scenario's files were understood to mean, and list all problems."""
     from enaam.scenario.loading.check import check_scenario
@@ -80,6 +84,11 @@ def check(
     findings = check_scenario(scenario, _driver_notices)
     _section("Understood", findings.facts)
     _section("Notices", findings.notices)
+    if plot:
+        from enaam.web.report.write import write_inputs_page
+
+        with findings.attempt():
+            print(f"Charts: {write_inputs_page(scenario, findings)}", flush=True)
     findings.raise_problems()
     if pin and not pin_clusters(load_network(scenario), print):
         raise typer.Exit(1)

@@ -119,3 +119,23 @@ def _groups(
         *_groups(ordered[:cut], neighbours, half, sigma_m, seed),
         *_groups(ordered[cut:], neighbours, count - half, sigma_m, seed),
     ]
+
+
+def without_position(sites: Sequence[Site]) -> list[str]:
+    """The ids of sites at 0,0, as which databases store a missing position.
+
+    A network that was made up around that point has none.
+    """
+    zeros = [site for site in sites if (site.lat, site.lon) == (0, 0)]
+    others = [site for site in sites if (site.lat, site.lon) != (0, 0)]
+    if not zeros or not others or min(distance_m(zeros[0], site) for site in others) < 100_000:
+        return []
+    return [site.id for site in zeros]
+
+
+def central_site(sites: Sequence[Site]) -> Site:
+    """The site that stands for a network's place: its first, unless that lies far from the rest."""
+    missing = set(without_position(sites))
+    placed = [site for site in sites if site.id not in missing]
+    middle = sorted(placed, key=lambda site: site.lon)[(len(placed) - 1) // 2]
+    return placed[0] if distance_m(placed[0], middle) < 500_000 else middle

@@ -111,6 +111,12 @@ def day_or_time(value: Any) -> date:
     return value
 
 
+def _condition(text: str) -> str:
+    if not text.partition("=")[0].strip() or "=" not in text:
+        raise ValueError('write a heading and a value, as in "PriceArea=DK1"')
+    return text
+
+
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
@@ -138,6 +144,7 @@ Zone = Annotated[str, AfterValidator(_zone)]
 Quantity = Annotated[float, Field(ge=0, le=1e15)]
 Positive = Annotated[float, Field(ge=1e-9, le=1e15)]
 Share = Annotated[float, Field(ge=0, le=1)]
+Condition = Annotated[str, AfterValidator(_condition)]
 Hours = Annotated[str, AfterValidator(_hours)]
 DailyBands = Annotated[dict[str, Annotated[float, Field(ge=-1e9, le=1e9)]], BeforeValidator(_bands)]
 
@@ -178,6 +185,8 @@ class SeriesKeys(FileKeys):
     stamps: Literal["start", "end"] | None = None
     repeats: Literal["sum", "mean", "max", "first", "last"] | None = None
     max_gap_minutes: float = Field(60.0, ge=0, le=1440)
+    where: Annotated[list[Condition], BeforeValidator(_listed), Field(max_length=10)] | None = None
+    changes_only: bool | None = None
 
 
 class SitesKeys(FileKeys):
@@ -202,13 +211,16 @@ class TrafficKeys(SeriesKeys):
     unit: Literal["volume", "rate", "percent", "share"] | None = None
     capacity_per_hour: Positive = CAPACITY_PER_HOUR
     generated: bool = False
+    counter: bool | None = None
 
 
 class SolarKeys(SeriesKeys):
     """The `[solar]` table: its files, their unit, and the size and orientation of the panel."""
 
     site_column: str | None = None
-    unit: Literal["kW/kWp", "W", "kW", "Wh", "kWh", "W/m2", "Wh/m2"] | None = None
+    unit: Literal["kW/kWp", "W", "kW", "Wh", "kWh", "MW", "MWh", "W/m2", "Wh/m2"] | None = None
+    counter: bool | None = None
+    trust: bool = False
     peak_kw: Positive | None = None
     tilt_deg: float | None = Field(None, ge=0, le=90)
     azimuth_deg: float | None = Field(None, ge=0, le=360)
@@ -251,7 +263,7 @@ class SolarForecastKeys(FileKeys, FeedKeys):
 
 
 class RateKeys(SeriesKeys, FeedKeys):
-    """The `[carbon]` table, and the base of `[prices]`: a value per kWh over time."""
+    """The base of `[prices]` and `[carbon]`: a value per kWh over time."""
 
     file: Annotated[list[str], BeforeValidator(_listed)] = []
     shift_days: int = Field(0, ge=-36_600, le=36_600)
@@ -262,6 +274,12 @@ class PriceKeys(RateKeys):
 
     unit: Literal["per_kwh", "per_mwh", "cents_per_kwh"] | None = None
     add_per_kwh: float = Field(0.0, ge=-1e9, le=1e9)
+
+
+class CarbonKeys(RateKeys):
+    """The `[carbon]` table."""
+
+    unit: Literal["g_per_kwh", "kg_per_kwh", "kg_per_mwh", "t_per_mwh", "lb_per_mwh"] | None = None
 
 
 class OutagesKeys(TextKeys, FeedKeys):
@@ -480,7 +498,7 @@ class Settings(Keys):
     solar_forecast: SolarForecastKeys | None = None
     tariff: TariffKeys = Field(default_factory=TariffKeys)
     prices: PriceKeys | None = None
-    carbon: RateKeys | None = None
+    carbon: CarbonKeys | None = None
     outages: OutagesKeys | None = None
     grid: GridKeys = Field(default_factory=GridKeys)
     radio: RadioKeys = Field(default_factory=RadioKeys)

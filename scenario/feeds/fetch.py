@@ -15,7 +15,7 @@ import requests
 from enaam.model.errors import InputError
 from enaam.scenario.feeds.replies import MAX_REPLY_BYTES
 from enaam.scenario.keys import FeedKeys
-from enaam.scenario.readers.tables.text import read_text
+from enaam.scenario.readers.text import read_text
 
 SILENCE_S = 20.0
 LONGEST_S = 120.0

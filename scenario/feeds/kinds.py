@@ -75,9 +75,9 @@ class PriceData(Data):
     def take_in(self, reply: Path | None, now_s: float) -> None:
         keys = self._keys_for(reply)
         rates = read_rates(self.folder, self.name, keys, self._zone, Findings())
-        series, currency = rates.series, rates.currency
-        if self.name == "prices" and currency not in (None, self._currency):
-            raise InputError(f"its prices are in {currency}. Set tariff.currency to that.")
+        series = rates.series
+        if rates.contradicts(self._currency):
+            raise InputError(f"its prices are in {rates.currency}. Set tariff.currency to that.")
         if (old := self._series) and old.end_s > now_s - KEPT_S:
             if max(series.start_s - old.end_s, old.start_s - series.end_s) > KEPT_S:
                 raise InputError("its dates are over a month from those that came before.")

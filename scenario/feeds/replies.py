@@ -14,7 +14,7 @@ import numpy as np
 
 from enaam.model.errors import InputError
 from enaam.scenario.notices import Findings, quote
-from enaam.scenario.readers.tables.text import first_character, read_json, read_text
+from enaam.scenario.readers.text import first_character, read_json, read_text
 from enaam.scenario.series import DAY_S, Series, overlay
 
 MAX_REPLY_BYTES = 20_000_000

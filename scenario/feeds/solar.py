@@ -14,12 +14,14 @@ from enaam.model.site import Site
 from enaam.scenario.feeds.replies import MAX_ROWS, SolarReply, is_reply, read_solar_reply, series_of
 from enaam.scenario.keys import SolarForecastKeys
 from enaam.scenario.notices import Findings, count, some
-from enaam.scenario.readers.photovoltaic import Panel, kw_per_kwp, on_panel_w_m2
-from enaam.scenario.readers.solar import MOST_KW_PER_KWP, unit_in
+from enaam.scenario.readers.sun.daylight import MOST_KW_PER_KWP
+from enaam.scenario.readers.sun.photovoltaic import Panel, kw_per_kwp, on_panel_w_m2
 from enaam.scenario.readers.tables.assemble import find_files, label_of
 from enaam.scenario.readers.tables.cells import find_column, key
 from enaam.scenario.readers.tables.table import open_table
-from enaam.scenario.readers.tables.times import Moments, zone_in_header
+from enaam.scenario.readers.tables.times import Moments
+from enaam.scenario.readers.tables.units import energy_unit
+from enaam.scenario.readers.tables.zones import zone_in_header
 from enaam.scenario.series import Issue, Series
 
 _ISSUED = ("issued", "issuedat", "issuetime", "reftime", "referencetime", "published")
@@ -65,7 +67,7 @@ def _table(
         others = [table.named_column(header, keys.column, "solar_forecast.column")]
     if len(others) != 1:
         raise InputError(f"{path}: set solar_forecast.column to one of {some(header)}.")
-    unit = keys.unit or unit_in(header[others[0]])
+    unit = keys.unit or str(energy_unit(header[others[0]])).replace("kWh/", "kW/")
     if unit not in ("kW/kWp", "W", "kW", "W/m2"):
         raise InputError(f'{path}: set solar_forecast.unit to "kW/kWp", "W", "kW" or "W/m2".')
     rows: list[tuple[int, list[str]]] = []

@@ -3,23 +3,76 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from enaam.model.radio import Radio
+from enaam.model.site import Site
+from enaam.model.topology import central_site
 from enaam.scenario.equipment import Equipment, load_equipment
 from enaam.scenario.loading.clusters import pinned_in
 from enaam.scenario.loading.load import build_scenario, load_scenario
+from enaam.scenario.loading.network import read_layout
 from enaam.scenario.loading.settings import read_settings
+from enaam.scenario.loading.sources import read_sources, tariff_of
 from enaam.scenario.network import Network
 from enaam.scenario.notices import Findings, count, some
+from enaam.scenario.readers.traffic import UNITS
 from enaam.scenario.scenario import Scenario
-from enaam.scenario.series import DAY_S, local
+from enaam.scenario.series import DAY_S, Series, local
 
 _MAX_FILE_FACTS = 40
 
 DriverCheck = Callable[[Network, Mapping[str, Equipment]], list[str]]
 """Returns notices about the drivers that a valid scenario names."""
+
+
+class ReadSeries(NamedTuple):
+    """A series as it was read, with the name of its files and its unit in words."""
+
+    series: Series
+    label: str
+    unit: str
+
+
+class Inputs(NamedTuple):
+    """A scenario's series by the name of their table, and the zone and the place of its sites."""
+
+    series: dict[str, ReadSeries]
+    timezone: str
+    place: Site
+    generated: bool
+
+
+def read_inputs(path: Path | None) -> Inputs:
+    """Each series that can be read, even if it has problems. None is the built-in demo."""
+    if path is None:
+        return _demo_inputs()
+    findings = Findings()
+    layout = read_layout(path, read_settings(path, findings), findings)
+    sources, found = read_sources(layout, findings), {}
+    if traffic := sources.traffic:
+        found["traffic"] = ReadSeries(traffic.series, traffic.label, UNITS[traffic.unit])
+    currency = tariff_of(layout, sources, findings).currency
+    units = {"solar": "kW per kWp", "prices": f"{currency} per kWh", "carbon": "g per kWh"}
+    for table, unit in units.items():
+        if source := getattr(sources, table):
+            found[table] = ReadSeries(source.series, source.label, unit)
+    keys, place = layout.settings, central_site(list(layout.network.sites.values()))
+    return Inputs(found, keys.timezone, place, bool(keys.traffic and keys.traffic.generated))
+
+
+def _demo_inputs() -> Inputs:
+    demo = load_scenario(None)
+    sites, both = list(demo.network.sites.values()), (demo.history, demo.run)
+    grid = demo.history.start_s, demo.network.timing.step_s, tuple(site.name for site in sites)
+    load, solar_w = np.vstack([t.load for t in both]), np.vstack([t.solar_w for t in both])
+    found = {
+        "traffic": ReadSeries(Series(*grid, load), "Generated", UNITS["share"]),
+        "solar": ReadSeries(Series(*grid, solar_w), "A typical year", "W"),
+    }
+    return Inputs(found, demo.network.timezone, sites[0], generated=True)
 
 
 def check_scenario(path: Path | None, check_drivers: DriverCheck | None = None) -> Findings:

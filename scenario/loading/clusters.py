@@ -21,7 +21,7 @@ from enaam.protocols.messages import Id
 from enaam.scenario.files import write_atomically
 from enaam.scenario.keys import SitesKeys
 from enaam.scenario.network import Clusters, Network
-from enaam.scenario.readers.tables.text import read_text
+from enaam.scenario.readers.text import read_text
 
 MAX_BYTES = 10_000_000
 _KEYS = {"clusters", "sigma_m", "cluster_seed"}

@@ -14,7 +14,7 @@ from enaam.model.errors import InputError
 from enaam.model.timing import Timing
 from enaam.scenario.keys import VERSION, CalendarKeys, LayerKeys, PeriodKeys, Settings
 from enaam.scenario.notices import Findings, quote, suggest
-from enaam.scenario.readers.tables.text import read_text
+from enaam.scenario.readers.text import read_text
 
 MAX_TOML_BYTES = 10_000_000
 # Validated by scenario.equipment. It may say where secrets are, so it stays out of results.

@@ -11,7 +11,7 @@ from pydantic import Field, ValidationError
 from enaam.model.errors import InputError
 from enaam.model.radio import Radio
 from enaam.model.site import Site
-from enaam.model.topology import Neighbours, find_neighbours
+from enaam.model.topology import Neighbours, find_neighbours, without_position
 from enaam.scenario.ids import clean_name, wire_id
 from enaam.scenario.keys import (
     CAPACITY_PER_HOUR,
@@ -27,6 +27,7 @@ from enaam.scenario.keys import (
 from enaam.scenario.loading.hardware import Hardware, checked_hardware, overlay
 from enaam.scenario.loading.settings import explain
 from enaam.scenario.notices import Findings, quote, some, suggest
+from enaam.scenario.readers.positions import degrees
 from enaam.scenario.readers.site_columns import TABLES
 from enaam.scenario.readers.site_list import Entry
 
@@ -110,8 +111,8 @@ def _values(entry: Entry) -> dict[str, Any]:
             value: Any = cell.lower()
             if column == "server_rates_mb_s":
                 value = [entry.numbers.read(rate) for rate in re.split(r"[\s;|]+", cell)]
-            elif column in ("lat", "lon"):  # Never in the thousands, so either mark is decimal.
-                value = cell.replace(",", ".").replace("\u2212", "-").strip("\u00b0' ")
+            elif column in ("lat", "lon"):
+                value = degrees(cell, column)
             elif column not in _WORDS:
                 value = entry.numbers.read(cell) * entry.scales[column]
         except ValueError as error:
@@ -148,7 +149,13 @@ def link_sites(
         for entry in entries
         if "neighbours" in entry.cells
     }
-    by_range = find_neighbours([s for s in sites.values() if s.id not in listed], range_m)
+    if unplaced := without_position(list(sites.values())):
+        findings.notices.append(
+            f"{some(sites[site].name for site in unplaced)}: 0,0 is at sea, so it is taken for "
+            "a missing position, with no neighbours in range. Give the real one."
+        )
+    placed = [s for s in sites.values() if s.id not in listed and s.id not in unplaced]
+    by_range = find_neighbours(placed, range_m)
     near = {site: set(by_range.get(site, ())) for site in sites}
     for entry in entries:
         site = wire_id(entry.name)

@@ -9,7 +9,7 @@ from enaam.scenario.ids import Names
 from enaam.scenario.loading.network import NetworkSource
 from enaam.scenario.notices import Findings, quote, some
 from enaam.scenario.readers.rates import Rates, read_rates
-from enaam.scenario.readers.solar import Solar, read_solar
+from enaam.scenario.readers.sun.solar import Solar, read_solar
 from enaam.scenario.readers.tables.assemble import span
 from enaam.scenario.readers.traffic import Traffic, read_traffic
 from enaam.scenario.readers.years import means_in_any_year
@@ -62,11 +62,13 @@ def tariff_of(layout: NetworkSource, sources: Sources, findings: Findings) -> Ta
             )
     if sources.prices:
         price = day_ahead_prices(sources.prices.series, step_s, sources.prices.zone)
-        currency = sources.prices.currency or currency
-        if currency != keys.currency and "currency" in keys.model_fields_set:
+        if "currency" not in keys.model_fields_set:
+            currency = sources.prices.currency or currency
+        elif sources.prices.contradicts(currency):
             findings.problems.append(
                 f"{layout.path}: tariff.currency is {quote(keys.currency)}, but "
-                f"{sources.prices.label} is in {currency}. Remove the key, or convert the file."
+                f"{sources.prices.label} is in {sources.prices.currency}. "
+                "Remove the key, or convert the file."
             )
     if sources.carbon:
         carbon = measured_carbon(sources.carbon.series, step_s)
@@ -133,9 +135,10 @@ def require_no_gaps(
     )
     if series.start_s <= time_s <= series.end_s - network.timing.step_s:
         site = f" for {quote([*network.sites.values()][column].name)}" * (values.shape[1] > 1)
+        remedy += f". If the file has a row only for each change, set {table}.changes_only = true"
         raise InputError(
-            f"{label} has a gap{site} at {local(time_s, zone)}, which is too long to fill. "
-            f"{remedy}, or raise {table}.max_gap_minutes."
+            f"{label} has a gap{site} at {local(time_s, zone)}, which is longer than "
+            f"{table}.max_gap_minutes. {remedy}."
         )
     if table in ("prices", "carbon") and (days := shift_days(series, times_s)):
         days += getattr(layout.settings, table).shift_days

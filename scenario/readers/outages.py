@@ -18,8 +18,8 @@ from enaam.scenario.readers.tables.table import Table, open_table
 from enaam.scenario.readers.tables.times import (
     Moments,
     parse_stamp,
-    zone_in_header,
 )
+from enaam.scenario.readers.tables.zones import zone_in_header
 from enaam.scenario.series import DAY_S
 
 MAX_OUTAGES = 200_000

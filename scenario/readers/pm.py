@@ -12,7 +12,7 @@ from xml.parsers import expat
 
 from enaam.model.errors import InputError
 from enaam.scenario.notices import quote
-from enaam.scenario.readers.tables.text import open_bytes, too_large
+from enaam.scenario.readers.text import open_bytes, too_large
 
 # The percentage of downlink resource blocks in use (TS 28.552).
 LOAD_COUNTER = "RRU.PrbTotDl"

@@ -17,7 +17,7 @@ from enaam.scenario.readers.tables.clock import Source
 from enaam.scenario.series import MAX_CELLS, Series
 
 _TABLE_KEYS = {"encoding", "decimal", "sheet", "site_column", "time_column", "date_order"}
-_TABLE_KEYS |= {"stamps", "repeats"}
+_TABLE_KEYS |= {"stamps", "repeats", "where", "changes_only", "counter"}
 
 
 def read_pm_files(paths: Sequence[Path], source: Source, names: Names | None) -> Series:
@@ -29,7 +29,7 @@ def read_pm_files(paths: Sequence[Path], source: Source, names: Names | None) ->
         raise InputError(
             f"{paths[0]} is no table, so traffic.{unused[0]} has no effect. Remove it."
         )
-    counter, zone = source.keys.column or LOAD_COUNTER, source.zone_for("")
+    counter, zone = source.keys.column or LOAD_COUNTER, source.zone_for(None)
     readings: list[PmReading] = []
     for path in paths:
         file = read_pm(path, counter, zone)

@@ -1,20 +1,31 @@
-"""Lists of sites: CSV, xlsx, OpenCelliD and GeoJSON."""
+"""Lists of sites: tables, OpenCelliD, GeoJSON and KML."""
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from enaam.model.errors import InputError
+from enaam.model.site import Site
+from enaam.model.topology import distance_m
 from enaam.scenario.ids import Names, clean_name
 from enaam.scenario.keys import SitesKeys
 from enaam.scenario.notices import Findings, quote, some
+from enaam.scenario.readers.positions import degrees
 from enaam.scenario.readers.site_columns import setting_of, unused_notice
-from enaam.scenario.readers.tables.cells import Numbers, find_column, is_missing, is_number, key
+from enaam.scenario.readers.site_maps import Record, geojson_records, kml_records
+from enaam.scenario.readers.tables.cells import (
+    Numbers,
+    find_column,
+    is_missing,
+    is_number,
+    key,
+    spaced,
+    words,
+)
 from enaam.scenario.readers.tables.table import Table, open_table, table_of
-from enaam.scenario.readers.tables.text import first_character, read_json
+from enaam.scenario.readers.text import first_character
 
 MAX_SITES = 20_000
 SITE_HEADERS = (
@@ -23,9 +34,19 @@ SITE_HEADERS = (
     *("enb", "gnodeb", "gnb", "node", "nename", "cell", "cellid", "cellname", "tower", "mast"),
     *("standort", "sito", "sitio"),
 )
-_LAT = ("lat", "latitude", "latdeg", "breitengrad", "breite", "latitudine", "latitud", "y")
-_LON = ("lon", "lng", "long", "longitude", "londeg", "langengrad", "lange", "longitudine")
-_LON_ALL = (*_LON, "longitud", "x")
+_LAT = ("lat", "latitude", "latdeg", "breitengrad", "breite", "latitudine", "latitud")
+_LON = (
+    "lon",
+    "lng",
+    "long",
+    "longitude",
+    "londeg",
+    "langengrad",
+    "lange",
+    "longitudine",
+    "longitud",
+)
+_SAME_MAST_M = 100.0
 _OPENCELLID = "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated"
 _OPENCELLID_NAME = _OPENCELLID.split(",")[:5]
 _LABEL_HEADERS = (
@@ -73,8 +94,10 @@ def column_naming(path: Path, keys: SitesKeys, names: Names) -> str | None:
 
 def _open(path: Path, keys: SitesKeys, findings: Findings) -> tuple[Table, str]:
     """The table, and what one of its rows is called."""
-    if first_character(path) == "{":
-        return _geojson_table(path, keys, findings), "feature"
+    if (first := first_character(path)) == "{":
+        return _table_of(path, geojson_records(path, keys.encoding, findings), keys), "feature"
+    if first == "<":
+        return _table_of(path, kml_records(path, keys.encoding, findings), keys), "point"
     return open_table(path, keys, findings), "line"
 
 
@@ -87,19 +110,24 @@ def read_site_list(path: Path, keys: SitesKeys, findings: Findings) -> list[Entr
         if wanted and entry.name not in wanted:
             continue
         first = entries.setdefault(entry.name, entry)
-        if first.cells != entry.cells:
+        if first.cells != entry.cells and not _is_same_mast(first, entry):
             findings.problems.append(
                 f"{entry.place}: site {quote(entry.name)} is also at {first.place}, with other "
                 "values. Keep one row, or set sites.site_column to a column that tells them apart."
             )
         elif first is not entry:
             repeated.append(entry.name)
+            if first.label != entry.label:  # They name its sectors.
+                entries[entry.name] = replace(first, label="")
         if len(entries) > MAX_SITES:
             raise InputError(
                 f"{path} has more than the limit of {MAX_SITES:,} sites. Pick some with sites.only."
             )
     if repeated:
-        findings.notices.append(f"{path.name}: repeated rows of {some(repeated, 3)} were dropped.")
+        findings.notices.append(
+            f"{path.name}: repeated rows of {some(dict.fromkeys(repeated), 3)}, as for sectors, "
+            "were dropped. The first gives the position."
+        )
     if absent := sorted(wanted - set(entries)):
         findings.problems.append(f"{path} lacks {some(absent)}. Correct sites.only or the file.")
     if not entries:
@@ -148,7 +176,7 @@ def _is_given(column: str, cell: str) -> bool:
 def _header(table: Table) -> tuple[int, list[str]]:
     """The line number and the cells of the first row that names a latitude and a longitude."""
     for line, cells in table.head:
-        if find_column(cells, _LAT) is not None and find_column(cells, _LON_ALL) is not None:
+        if len({_axis(cells, "lat"), _axis(cells, "lon"), None}) == 3:
             return line, cells
     first = table.head[0][1]
     if len(first) == 14 and first[0] in ("GSM", "UMTS", "LTE", "NR", "CDMA"):
@@ -179,7 +207,7 @@ def _columns(
     table: Table, header_line: int, header: list[str], naming: list[int], findings: Findings
 ) -> tuple[dict[str, int], dict[str, float]]:
     """The column of each setting, and the factor to its unit."""
-    columns = {"lat": find_column(header, _LAT) or 0, "lon": find_column(header, _LON_ALL) or 0}
+    columns = {axis: _axis(header, axis) or 0 for axis in ("lat", "lon")}
     scales = {}
     rows = [cells for line, cells in table.head if line > header_line]
     for index, heading in enumerate(header):
@@ -202,33 +230,33 @@ def _unused(header: list[str], used: list[int]) -> dict[int, str]:
     return {i: h.strip() for i, h in enumerate(header) if i not in used and key(h) not in quiet}
 
 
-def _geojson_table(path: Path, keys: SitesKeys, findings: Findings) -> Table:
-    document = read_json(path, keys.encoding, findings)
-    features = [document] if document.get("type") == "Feature" else document.get("features")
-    if not isinstance(features, list):
-        raise InputError(f"{path} has no `features`. Export a GeoJSON FeatureCollection.")
-    records = [_record(f, f"{path}, feature {n}") for n, f in enumerate(features, 1)]
+def _table_of(path: Path, records: list[Record], keys: SitesKeys) -> Table:
+    """The places of a map as a table. A place's own id names it if nothing else does."""
+    for record in records:
+        if (own := record.pop("", None)) and find_column(list(record), SITE_HEADERS) is None:
+            record["id"] = own
     header = list(dict.fromkeys(chain(("lat", "lon"), *records)))
     rows = [header, *([record.get(name, "") for name in header] for record in records)]
     return table_of(path, list(enumerate(rows)), keys)
 
 
-def _record(feature: Any, place: str) -> dict[str, str]:
-    """A GeoJSON feature's properties and position, as cells of text."""
+def _axis(header: list[str], axis: str) -> int | None:
+    """The column of `lat` or `lon`: by its whole heading, or else by one word of it."""
+    spellings = _LAT if axis == "lat" else _LON
+    found = find_column(header, spellings)
+    worded = (i for i, name in enumerate(header) if set(spellings) & set(words(spaced(name))))
+    found = next(worded, None) if found is None and len(header) > 2 else found
+    return find_column(header, ["y" if axis == "lat" else "x"]) if found is None else found
+
+
+def _is_same_mast(one: Entry, other: Entry) -> bool:
+    """Whether two rows differ only by a few steps, as the antennas of one mast do."""
     try:
-        geometry = feature["geometry"]
-        points = [geometry["coordinates"]]
-        if geometry["type"] == "Polygon":  # A square of a grid stands for a site at its centre.
-            points = geometry["coordinates"][0][:-1]
-        lon, lat = (sum(float(p[axis]) for p in points) / len(points) for axis in (0, 1))
-        values = {**(feature.get("properties") or {}), "lat": lat, "lon": lon}
-    except (KeyError, IndexError, TypeError, ValueError, ArithmeticError):
-        raise InputError(f"{place} is not a Point or a Polygon. Give it a position.") from None
-    if "id" in feature and find_column(list(values), SITE_HEADERS) is None:
-        values["id"] = feature["id"]
-    return {name: _text(value) for name, value in values.items() if value is not None}
-
-
-def _text(value: Any) -> str:
-    text = "|".join(map(str, value)) or "none" if isinstance(value, list) else str(value)
-    return text.encode(errors="replace").decode()
+        places = [
+            Site("", degrees(e.cells["lat"], "lat"), degrees(e.cells["lon"], "lon"))
+            for e in (one, other)
+        ]
+    except (KeyError, ValueError):
+        return False
+    anywhere = {"lat": "", "lon": ""}
+    return one.cells | anywhere == other.cells | anywhere and distance_m(*places) < _SAME_MAST_M

@@ -5,20 +5,22 @@ import io
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from datetime import datetime
+from functools import partial
 from importlib.resources import files
+from itertools import islice
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from enaam.model.errors import InputError
 from enaam.model.radio import MAX_LAYERS
 from enaam.model.site import Site
-from enaam.model.topology import distance_m, position_m
+from enaam.model.topology import central_site, position_m
 from enaam.scenario.ids import Names
 from enaam.scenario.keys import BatteryKeys, GeneratorKeys, ServerKeys, Settings
 from enaam.scenario.loading.hardware import Hardware, overlay
@@ -29,10 +31,10 @@ from enaam.scenario.loading.sites import build_site, layer_words
 from enaam.scenario.loading.sources import shift_days
 from enaam.scenario.notices import Findings, some
 from enaam.scenario.readers.rates import read_rates
-from enaam.scenario.readers.site_list import column_naming, scan_site_list
+from enaam.scenario.readers.site_list import Entry, column_naming, scan_site_list
+from enaam.scenario.readers.sun.weather import open_solar
 from enaam.scenario.readers.tables.assemble import find_files
-from enaam.scenario.readers.traffic import Traffic, read_traffic
-from enaam.scenario.readers.weather import open_solar
+from enaam.scenario.readers.traffic import Traffic, UnknownSitesError, read_traffic
 from enaam.scenario.series import local
 from enaam.scenario.synthetic import demo
 from enaam.scenario.synthetic.generate import generated_scenario
@@ -41,6 +43,8 @@ from enaam.scenario.synthetic.write import toml_value, write_tables
 
 MAX_RANGE_M = 2000
 BUSY_LOAD = 0.8
+# A longer list, such as a country's cells, is not held in memory to match the traffic.
+_ROWS_OF_LIST = 200_000
 
 
 @dataclass
@@ -50,6 +54,7 @@ class Draft:
     path: Path
     keys: dict[str, Any]
     assumed: dict[str, str] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
 
     def assume(self, name: str, value: Any, reason: str) -> None:
         """Set the dotted key `name` and record why, unless it is already set or `value` is None."""
@@ -99,6 +104,7 @@ def complete(draft: Draft, is_starter: bool, masts: bool = False) -> None:
     with findings.attempt():
         build_scenario(draft.path, draft.settings(), findings)
     findings.raise_problems()
+    draft.notices = findings.notices
 
 
 def _mast_cells(draft: Draft) -> list[str]:
@@ -160,11 +166,11 @@ def _starter(draft: Draft, masts: bool) -> None:
 def _guess_from_files(draft: Draft) -> None:
     has_list = "file" in draft.keys.get("sites", {})
     draft.assume("sites.file", "sites.csv", "MADE-UP positions on a grid. Put in the real ones.")
-    place = _first_site(draft) if has_list else _solar_place(draft)
+    place = _place_of_list(draft) if has_list else _solar_place(draft)
     if place:
-        draft.assume("timezone", nearest_zone(place), "the nearest zone to the sites. Check it.")
+        draft.assume("timezone", zone_at(place), "the zone in which the sites lie.")
     draft.assume("timezone", "UTC", "no file gives a place.")
-    traffic = _traffic(draft) if "traffic" in draft.keys else None
+    traffic = _traffic(draft, has_list) if "traffic" in draft.keys else None
     if traffic and not has_list:
         _invent_sites(draft, traffic.series.names, place)
     sites = _sites(draft, traffic)
@@ -177,11 +183,24 @@ def _guess_from_files(draft: Draft) -> None:
         _shift_rates(draft)
 
 
-def _first_site(draft: Draft) -> Site:
-    settings = draft.settings()
-    for entry in scan_site_list(Path(settings.sites.file), settings.sites, Findings()):
-        return build_site(entry, settings, _hardware(draft))
-    raise InputError(f"{settings.sites.file} has no sites. Add a row for each: site, lat, lon.")
+def _listed(draft: Draft) -> Iterator[Entry]:
+    """The first rows of the site list, or those of `sites.only`."""
+    keys = draft.settings().sites
+    entries = scan_site_list(Path(keys.file), keys, Findings())
+    return islice((e for e in entries if not keys.only or e.name in keys.only), _ROWS_OF_LIST)
+
+
+def _place_of_list(draft: Draft) -> Site | None:
+    settings, hardware, findings = draft.settings(), _hardware(draft), Findings()
+    sites = []
+    for entry in islice(_listed(draft), 200):
+        with findings.attempt():
+            sites.append(build_site(entry, settings, hardware))
+    if not sites:
+        findings.raise_problems()
+        raise InputError(f"{settings.sites.file} has no sites. Add a row for each: site, lat, lon.")
+    place = central_site(sites)
+    return place if place.lat or place.lon else None
 
 
 def _hardware(draft: Draft) -> Hardware:
@@ -198,14 +217,24 @@ def _solar_place(draft: Draft) -> Site | None:
     return None
 
 
-def _traffic(draft: Draft) -> Traffic | None:
-    """The traffic of all sites in the files. Gaps are judged later, for the sites that stay."""
+def _traffic(draft: Draft, has_list: bool) -> Traffic | None:
+    """The traffic of the listed sites, or else of all. Gaps are judged later, for those kept."""
     settings, findings = draft.settings(), Findings()
     with findings.attempt():
         if keys := settings.traffic:
             # A stated limit, even the default, lets a file with many gaps pass.
             keys = keys.model_copy(update={"max_gap_minutes": keys.max_gap_minutes})
-            return read_traffic(Path(), keys, settings.timezone, None, findings)
+            read = partial(read_traffic, Path(), keys, settings.timezone, findings=findings)
+            names = list(dict.fromkeys(entry.name for entry in _listed(draft))) if has_list else []
+            if 0 < len(names) < _ROWS_OF_LIST:
+                try:
+                    return read(names, needs_all=False)
+                except UnknownSitesError as unknown:
+                    # Another column of the list may have the names.
+                    with suppress(InputError):
+                        return read(None)
+                    raise unknown from None
+            return read(None)
     findings.raise_problems()
     return None
 
@@ -246,7 +275,8 @@ def _sites(draft: Draft, traffic: Traffic | None) -> list[Site]:
             return _sites(draft, traffic)
         raise InputError(
             f"{traffic.label} has traffic for {some(traffic.series.names)}, and {path} names "
-            f"{some(others)}. Use the same names in both, or set sites.site_column."
+            f"{some(others)}. Use the same names in both, or set traffic.site_column or "
+            "sites.site_column."
         )
     if others:
         draft.assume("sites.only", list(sites), "the sites of the list that have traffic.")
@@ -259,11 +289,7 @@ def _guess_from_traffic(draft: Draft, traffic: Traffic, sites: Sequence[Site]) -
     found = Names(site.name for site in sites).find_all(series.names).values()
     columns = [column for column in found if has_values[column]] or list(found)
     traffic = replace(traffic, series=replace(series, values=series.values[:, columns]))
-    unplaced = len(series.names) - len(found)
-    reason = "from its header and values."
-    if unplaced and not settings.sites.only:
-        reason += f" {unplaced:,} of its sites are not in the list, and are left out."
-    draft.assume("traffic.unit", traffic.unit, reason)
+    draft.assume("traffic.unit", traffic.unit, "from its header and values.")
     reason = f"the busiest site's busy times fill {BUSY_LOAD:.0%} of a radio."
     draft.assume("traffic.capacity_per_hour", capacity_per_hour(traffic), reason)
     if settings.start is None:
@@ -288,9 +314,9 @@ def _shift_rates(draft: Draft) -> None:
                 draft.assume(f"{table}.shift_days", shift_days(series, times_s), reason)
 
 
-def zone_cities(name: str = "zone.tab") -> list[Site]:
+def zone_cities() -> list[Site]:
     """The principal city of each time zone, from the tz database's own table."""
-    table = (files("tzdata") / "zoneinfo" / name).read_text(encoding="utf-8")
+    table = (files("tzdata") / "zoneinfo" / "zone.tab").read_text(encoding="utf-8")
     rows = re.findall(r"^[A-Z,]+\t([+-]\d\d)(\d\d)\d*([+-]\d{3})(\d\d)\d*\t(\S+)", table, re.M)
     return [Site(row[4], _degrees(*row[:2]), _degrees(*row[2:4])) for row in rows]
 
@@ -299,24 +325,11 @@ def _degrees(whole: str, minutes: str) -> float:
     return math.copysign(abs(int(whole)) + int(minutes) / 60, float(whole))
 
 
-def nearest_zone(site: Site) -> str:
-    """The name of the time zone whose principal city is nearest to a site.
+def zone_at(site: Site) -> str:
+    """The name of the time zone in which a site lies, by the borders of OpenStreetMap."""
+    from tzfpy import get_tz
 
-    A main zone wins over a minor one, such as Vaduz, if it is about as near and has the same UTC
-    offsets.
-    """
-    nearest, main = (
-        min(zone_cities(name), key=lambda city: distance_m(city, site))
-        for name in ("zone.tab", "zone1970.tab")
-    )
-    is_near = distance_m(main, site) <= 1.25 * distance_m(nearest, site)
-    return main.id if is_near and _offsets(main.id) == _offsets(nearest.id) else nearest.id
-
-
-def _offsets(zone: str) -> list[timedelta | None]:
-    """A zone's UTC offset in each week from 2000 to 2040."""
-    first = datetime(2000, 1, 1, 12, tzinfo=ZoneInfo(zone))
-    return [(first + timedelta(weeks=week)).utcoffset() for week in range(40 * 52)]
+    return get_tz(site.lon, site.lat) or "UTC"
 
 
 def range_m(sites: Sequence[Site]) -> int | None:

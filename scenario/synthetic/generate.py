@@ -11,7 +11,7 @@ import numpy as np
 from enaam.model.site import Site
 from enaam.scenario.loading.network import generated_layout
 from enaam.scenario.loading.period import count_steps
-from enaam.scenario.readers.photovoltaic import Panel, kw_per_kwp, on_panel_w_m2
+from enaam.scenario.readers.sun.photovoltaic import Panel, kw_per_kwp, on_panel_w_m2
 from enaam.scenario.readers.years import TYPICAL_YEAR, in_year
 from enaam.scenario.scenario import Scenario
 from enaam.scenario.series import DAY_S, Array, Series, Traces, clock_s

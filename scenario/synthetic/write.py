@@ -132,7 +132,9 @@ def _toml(scenario: Scenario) -> str:
     lines += _assignments({key: value for key, value in settings.items() if key not in tables})
     for name, keys in tables.items():
         one_file = {"file": f"{name}.csv"} if "file" in keys else {}
-        lines += ["", f"[{name}]", *_assignments(keys | one_file)]
+        # Its sun is that of one station, wherever its sites are.
+        trust = {"trust": True} if name == "solar" else {}
+        lines += ["", f"[{name}]", *_assignments(keys | one_file | trust)]
     return "\n".join(lines) + "\n"
 
 

@@ -10,7 +10,7 @@ from enaam.model.errors import InputError
 from enaam.model.site import Site
 from enaam.scenario.loading.check import check_scenario
 from enaam.scenario.loading.load import load_scenario
-from enaam.scenario.starter.draft import nearest_zone
+from enaam.scenario.starter.draft import zone_at
 from enaam.scenario.starter.init import init_scenario
 
 
@@ -175,13 +175,14 @@ def test_help_shows_no_python_types():
     assert "list[" not in CliRunner().invoke(app, ["init", "--help"]).output
 
 
-def test_a_minor_zone_is_chosen_only_where_it_is_clearly_the_nearest():
+def test_the_zone_is_that_of_the_border_and_not_of_the_nearest_city():
     places = {
-        "Europe/Zurich": (45.46, 9.19),
-        "Europe/Vaduz": (47.1, 9.5),
-        "Europe/Oslo": (60.4, 5.3),
+        "Europe/Rome": (45.46, 9.19),
+        "Europe/Madrid": (42.24, -8.72),
+        "Asia/Kolkata": (28.61, 77.21),
+        "Africa/Nairobi": (-0.09, 34.77),
     }
-    assert [nearest_zone(Site("", *place)) for place in places.values()] == list(places)
+    assert [zone_at(Site("", *place)) for place in places.values()] == list(places)
 
 
 @pytest.mark.parametrize(("night", "is_doubted"), [(100, False), (40, True)])

@@ -14,7 +14,7 @@ SERIES = ("traffic", "solar", "prices", "carbon")
 # The keys that a series table needs, to read the file of one site that `write_series` makes.
 NEEDED = {
     "traffic": {"column": "value", "site_column": "site"},
-    "solar": {"column": "value", "unit": "W", "peak_kw": 1},
+    "solar": {"column": "value", "unit": "W", "peak_kw": 1, "trust": True},
     "prices": {"column": "value", "unit": "per_mwh"},
     "carbon": {"column": "value"},
 }
@@ -46,6 +46,10 @@ VALUES = {
     "traffic.site_column": ("note", "site"),
     "solar.unit": ("W", "kW"),
     "solar.peak_kw": (1, 2),
+    "solar.trust": (False, True),
+    "solar.counter": (True, False),
+    "traffic.counter": (True, False),
+    "carbon.unit": ("g_per_kwh", "lb_per_mwh"),
     "solar.tilt_deg": (0, 60),
     "solar.azimuth_deg": (90, 270),
     "solar.site_column": ("note", "site"),
@@ -111,6 +115,8 @@ for name in SERIES:
         f"{name}.stamps": ("start", "end"),
         f"{name}.repeats": ("first", "last"),
         f"{name}.max_gap_minutes": (0, 60),
+        f"{name}.changes_only": (False, True),
+        f"{name}.where": ("note=other", "site=a"),
     }
 
 
@@ -119,6 +125,8 @@ def write_series(project, key):
         text = f"{t:%d/%m/%Y %H:%M};{t.timestamp() + 3600:.0f};a;\u00e9;{i + 1},250;{i + 2},250"
         if i == 30 and key in ("max_gap_minutes", "repeats"):
             return f"{text}\n{text.replace(',250', ',5')}" if key == "repeats" else None
+        if key == "changes_only" and i in (30, 31, 32):
+            return None
         return text if key == "decimal" else text.replace(",250", ",5")
 
     header = "time;time2;site;note;value;second"
@@ -190,10 +198,13 @@ def test_the_key_changes_the_scenario(project, name):
         path = write_sites(project, key)
     elif table == "outages":
         path, needed = write_outages(project), {"file": "outages.csv"}
+    if name in ("solar.counter", "traffic.changes_only"):
+        needed["unit"] = "Wh" if table == "solar" else "rate"
     if key == "sheet":
         needed |= as_workbook(project, path)
     if key in ("tilt_deg", "azimuth_deg"):
         needed = {"file": path.name, "column": "value", "unit": "W/m2"}
+        needed |= {"trust": True} if table == "solar" else {}
     one, other = (keys | ({table: needed | {key: v}} if table else {key: v}) for v in VALUES[name])
     changed = outcome(project, other)
     try:
@@ -207,6 +218,7 @@ def test_the_key_changes_the_scenario(project, name):
             "date_order",
             "site_column",
             "max_gap_minutes",
+            *("where", "changes_only", "trust"),
         )
 
 

@@ -11,12 +11,12 @@ import pytest
 from support import shared
 
 from enaam.model.site import Site
-from enaam.scenario.keys import PriceKeys, RateKeys, SolarKeys, TrafficKeys
+from enaam.scenario.keys import CarbonKeys, PriceKeys, SolarKeys, TrafficKeys
 from enaam.scenario.loading.network import load_network
 from enaam.scenario.notices import Findings
 from enaam.scenario.readers.pm import read_pm
 from enaam.scenario.readers.rates import read_rates
-from enaam.scenario.readers.solar import read_solar
+from enaam.scenario.readers.sun.solar import read_solar
 from enaam.scenario.readers.traffic import read_traffic
 
 CUT_SHORT = {
@@ -164,7 +164,7 @@ def test_day_ahead_prices_end_where_the_dashes_begin():
 
 def test_carbon_is_the_life_cycle_column():
     path = file("prices/carbon_DE-LU_2024.csv")
-    series = read_rates(Path(), "carbon", RateKeys(file=path), "Europe/Berlin", Findings()).series
+    series = read_rates(Path(), "carbon", CarbonKeys(file=path), "Europe/Berlin", Findings()).series
     assert series.start_s == utc_s("2024-01-01 00:00Z")
     assert np.allclose(series.values, pd.read_csv(path).filter(like="(LCA)"))
 

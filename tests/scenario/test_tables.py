@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from enaam.model.errors import InputError
-from enaam.scenario.readers.tables import text as text_module
+from enaam.scenario.readers import text as text_module
 
 ROME = ZoneInfo("Europe/Rome")
 CLEAN = np.array([[100.5 + i, 2 * i] for i in range(24, 48)]) / 4000

@@ -14,10 +14,13 @@ from enaam.lab.ledger import STEPS, SUMMARY
 from enaam.lab.studies.compare import COMPARISON
 from enaam.model.errors import InputError
 from enaam.scenario.files import write_atomically
+from enaam.scenario.loading.check import read_inputs
+from enaam.scenario.notices import Findings
 from enaam.web.assets import STATIC, TEMPLATES, plotly_js
 from enaam.web.history.schema import reading
 from enaam.web.report.comparison import describe_comparison
 from enaam.web.report.history import describe_period, period_of
+from enaam.web.report.inputs import describe_inputs
 from enaam.web.report.run import describe_run
 
 REPORT = "report.html"
@@ -60,8 +63,15 @@ def write_history_report(
     return _save(out, text)
 
 
-def _save(folder: Path, text: str) -> Path:
-    path = folder / REPORT
+def write_inputs_page(scenario: Path | None, findings: Findings) -> Path:
+    """Write the page of a scenario's series beside it, or the demo's here, and return its path."""
+    text = _render("inputs", describe_inputs(scenario, read_inputs(scenario), findings))
+    path = scenario or Path("demo")
+    return _save(path.parent, text, f"{path.stem}.check.html")
+
+
+def _save(folder: Path, text: str, name: str = REPORT) -> Path:
+    path = folder / name
     try:
         write_atomically(path, text.encode(errors="replace"))
     except OSError as error:

@@ -10,6 +10,7 @@ import numpy as np
 from enaam.controller.forecast.base import ForecastTask
 from enaam.controller.forecast.pooled.profile import DailyProfile
 from enaam.controller.forecast.series import HOUR_S, Flags, daily_smoother
+from enaam.scenario.readers.sun.daylight import sun_height
 from enaam.scenario.series import Array
 
 _PRIOR_GAIN = 0.85  # kW per kWp under 1 kW/m2
@@ -26,20 +27,9 @@ _MAX_KW_PER_KWP = 10.0  # Leaves room for a panel whose size was stated wrongly.
 def clear_sky(days: Array, lat: Array, lon: Array) -> Array:
     """Global horizontal irradiance in kW/m2, by time (days since 1970, UTC) and place.
 
-    Haurwitz's model on the low-precision solar position of the Astronomical Almanac. It is here
-    because importing pvlib takes longer than days of forecasts; a test compares the two.
+    It is Haurwitz's model.
     """
-    since_2000 = days[:, None] - 10957.5
-    anomaly = np.radians(357.528 + 0.9856003 * since_2000)
-    ecliptic = np.radians(
-        280.460 + 0.9856474 * since_2000 + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly)
-    )
-    tilt = np.radians(23.439)
-    declination = np.arcsin(np.sin(tilt) * np.sin(ecliptic))
-    ascension = np.arctan2(np.cos(tilt) * np.sin(ecliptic), np.cos(ecliptic))
-    hour_angle = np.radians((280.46062 + 360.98564737 * since_2000) % 360 + lon) - ascension
-    height = np.sin(np.radians(lat)) * np.sin(declination)
-    height = height + np.cos(np.radians(lat)) * np.cos(declination) * np.cos(hour_angle)
+    height = sun_height(days, lat, lon)
     return np.where(height > 0, 1.098 * height * np.exp(-0.059 / np.maximum(height, 1e-3)), 0.0)
 
 

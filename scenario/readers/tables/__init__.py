@@ -2,9 +2,12 @@
 
 A file becomes a series in these stages:
 
-1. `text` and `workbook` decode it, and `table` splits it into rows of cells.
-2. `shape` finds the header and the time columns.
-3. `readings` parses the wanted cells, with `cells` for numbers and `times` for time stamps.
+1. `readers.text` and `workbook` decode it, and `table` splits it into rows of cells.
+2. `shape` finds its layout. `pivot` turns times that run across into rows, `header` finds the
+   headings, and `time_columns` the columns that tell the time.
+3. `readings` parses the wanted cells, with `cells` and `units` for numbers, and `times` and `zones`
+   for time stamps.
 4. `clock` converts the stamps to UTC and places them on an even grid.
-5. `assemble` resolves repeated rows, merges files and fills short gaps.
+5. `assemble` makes the series, merges files and fills short gaps. It leaves rows that collide to
+   `repeats`, and counters and uneven rows to `logs`.
 """

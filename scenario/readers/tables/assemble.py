@@ -1,6 +1,8 @@
 """From readings to one series: repeated rows, several files, and gaps."""
 
 import glob
+import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,14 +11,22 @@ import numpy as np
 
 from enaam.model.errors import InputError
 from enaam.scenario.notices import count, quote
-from enaam.scenario.readers.tables.clock import Source, place_rows
+from enaam.scenario.readers.tables import logs
+from enaam.scenario.readers.tables.cells import key, spaced
+from enaam.scenario.readers.tables.clock import Grid, Source, place_rows
 from enaam.scenario.readers.tables.readings import Indices, TableValues
-from enaam.scenario.series import MAX_CELLS, Array, Series, local
+from enaam.scenario.readers.tables.repeats import RULES, refuse_mixed_series, without_repeats
+from enaam.scenario.series import DAY_S, MAX_CELLS, Array, Series, local
 
 MAX_FILES = 20_000
 MAX_FILLED_SHARE = 0.1
 _MAX_VALUE = 1e30
-_RULES = '"sum", "mean", "max", "first" or "last"'
+# An uneven log becomes rows of this length.
+_LOG_ROW_S = 300.0
+_COLUMNS_TRIED = 20
+_NAMES_COUNTER = re.compile(
+    r"counter|cumul|accum|lifetime|octets|z.hler|to date|since|\btoday|\bdaily|\btotal", re.I
+)
 
 
 def find_files(folder: Path, patterns: Sequence[str]) -> list[Path]:
@@ -45,27 +55,121 @@ def find_files(folder: Path, patterns: Sequence[str]) -> list[Path]:
 def assemble(readings: TableValues, source: Source) -> Series:
     """One file's readings as an evenly spaced series, with repeats resolved and parts summed.
 
-    The series has a column for each site of a long table, or each column of a wide one.
+    The series has a column for each site of a long table, or each column of a wide one. A counter
+    becomes what it gained in each row.
     """
-    readings = _with_values(readings)
-    grid = place_rows(readings, source)
-    rows, sites, width = int(grid.row.max()) + 1, len(readings.sites), len(readings.columns)
+    is_log = source.keys.changes_only
+    if is_log is None:  # Home Assistant writes a row only when a state changes.
+        is_log = {"entityid", "lastchanged"} <= set(map(key, readings.shape.header))
+    readings = _with_values(readings, keeps_gaps=is_log and len(readings.columns) == 1)
+    grid = place_rows(readings, source, is_log)
+    sites, width = len(readings.sites), len(readings.columns)
+    names = tuple(readings.columns if readings.sites == [""] else readings.sites)
+    if grid.uneven:
+        return _from_log(readings, grid, names, source, is_log)
+    rows = int(grid.row.max()) + 1
     _check_size(readings.path, rows, sites * width, grid.start_s, grid.row_s)
-    cells = grid.row * sites + readings.site
-    if readings.part is None:
-        cells, values = _without_repeats(readings, cells, source)
-    else:
-        parts = int(readings.part.max()) + 1
-        cells, values = _without_repeats(readings, cells * parts + readings.part, source)
-        cells, first = np.unique(cells // parts, return_index=True)
-        values = np.add.reduceat(values, first)
+    cells, values = _summed(readings, grid, source)
     table = np.full((rows * sites, width), np.nan)
     table[cells] = values
-    names = readings.columns if readings.sites == [""] else readings.sites
-    return Series(grid.start_s, grid.row_s, tuple(names), table.reshape(rows, -1))
+    series = Series(grid.start_s, grid.row_s, names, table.reshape(rows, -1))
+    edges_s = series.start_s + series.row_s * np.arange(rows + 1)
+    columns = [(edges_s[1:] if grid.ends else edges_s[:-1], each) for each in series.values.T]
+    if _are_counters(readings, columns, source):
+        longest_s = 60 * source.keys.max_gap_minutes + series.row_s
+        gains = np.column_stack([logs.counted(*each, edges_s, longest_s) for each in columns])
+        return replace(series, values=gains)
+    most_rows, gappy = int(3600 // series.row_s), np.isnan(series.values).any(axis=0)
+    spread = [
+        logs.spread_coarse_rows(series.values[:, at], most_rows, grid.ends, source.adds_up)
+        for at in (np.flatnonzero(gappy) if most_rows > 1 else ())
+    ]
+    if any(spread):
+        source.findings.facts.append(f"{readings.path.name}: some of its rows are longer")
+    return series
 
 
-def _with_values(readings: TableValues) -> TableValues:
+def _summed(readings: TableValues, grid: Grid, source: Source) -> tuple[Indices, Array]:
+    """The values of each row and site, with the number `row * sites + site` of each, in order."""
+    cells = grid.row * len(readings.sites) + readings.site
+    if readings.part is None:
+        return without_repeats(readings, cells, source)
+    parts = int(readings.part.max()) + 1
+    cells, values = without_repeats(readings, cells * parts + readings.part, source)
+    cells, first = np.unique(cells // parts, return_index=True)
+    return cells, np.add.reduceat(values, first)
+
+
+def _from_log(
+    readings: TableValues, grid: Grid, names: tuple[str, ...], source: Source, changes_only: bool
+) -> Series:
+    """The series of a log with uneven times, whose levels each hold until the next."""
+    refuse_mixed_series(readings, source)
+    cells, values = _summed(readings, grid, source)
+    rows, sites = np.divmod(cells, len(readings.sites))
+    times_s, order = grid.start_s + grid.row_s * rows, np.argsort(sites, kind="stable")
+    start_s = grid.start_s // _LOG_ROW_S * _LOG_ROW_S
+    # A last change says nothing of how long it held. It is taken to last out its hour.
+    end_s = (times_s[-1] // 3600 + 1) * 3600 if changes_only else times_s[-1] + _LOG_ROW_S
+    length = int((end_s - start_s) // _LOG_ROW_S)
+    _check_size(readings.path, length, len(names), start_s, _LOG_ROW_S)
+    edges_s = start_s + _LOG_ROW_S * np.arange(length + 1)
+    of_sites = np.split(order, np.searchsorted(sites[order], range(1, len(readings.sites))))
+    columns = [(times_s[own], each) for own in of_sites for each in values[own].T]
+    if len(readings.columns) > 1:  # An empty cell is then a column's turn to be silent.
+        columns = [(at_s[~np.isnan(each)], each[~np.isnan(each)]) for at_s, each in columns]
+    spacing_s = np.diff(max((at_s for at_s, _ in columns), key=len))
+    usual_s = min(float(np.median(spacing_s)), 3600.0) if spacing_s.size else _LOG_ROW_S
+    longest_s = 60 * source.keys.max_gap_minutes + usual_s
+    if _are_counters(readings, columns, source):
+        made = [logs.counted(*each, edges_s, longest_s) for each in columns]
+    elif source.adds_up:
+        raise InputError(
+            f"{grid.uneven}. Amounts for each row need evenly spaced rows. If the values are "
+            f"levels, such as power or a rate, set {source.table}.unit."
+        )
+    else:
+        # A price stands until the next one. A measurement that is not renewed is a gap.
+        longest_s = math.inf if changes_only else DAY_S if source.table == "prices" else longest_s
+        made = [logs.held(*each, edges_s, longest_s) for each in columns]
+        source.findings.notices.append(
+            f"{readings.path.name}: its times are uneven, so each value holds until the next."
+        )
+    return Series(start_s, _LOG_ROW_S, names, np.column_stack(made))
+
+
+def _are_counters(
+    readings: TableValues, columns: Sequence[tuple[Array, Array]], source: Source
+) -> bool:
+    """Whether the columns are counters, by the key `counter` or else by how they rise."""
+    stated, name = getattr(source.keys, "counter", False), readings.path.name
+    if stated and not source.adds_up:
+        raise InputError(
+            f"{readings.path}: {source.table}.counter is for amounts, such as kWh or bytes. "
+            f"Remove it, or set {source.table}.unit."
+        )
+    if stated is not None or not source.adds_up:
+        return bool(stated)
+    tried = [each for each in columns[:_COLUMNS_TRIED] if np.nan_to_num(each[1]).any()]
+    rising = [values for times_s, values in tried if logs.only_rises(times_s, values)]
+    if 2 * len(rising) <= len(tried):
+        return False
+    # Traffic that grows by the same amount each row is more likely made up than counted.
+    is_named = source.table == "solar" or _NAMES_COUNTER.search(spaced(readings.columns[0]))
+    if not is_named and all(map(logs.is_ramp, rising)):
+        source.findings.notices.append(
+            f"{name}: its values only rise. If they are a counter, set "
+            f"{source.table}.counter = true."
+        )
+        return False
+    source.findings.notices.append(
+        f"{name}: its values only rise, so they are read as a counter, and each row gets its gain. "
+        f"If they are no counter, set {source.table}.counter = false."
+    )
+    return True
+
+
+def _with_values(readings: TableValues, keeps_gaps: bool) -> TableValues:
     """The readings without rows that have no value. In a table with parts, those count as zero."""
     values = readings.values
     if len(huge := np.flatnonzero(((values > _MAX_VALUE) | (values < -_MAX_VALUE)).any(axis=1))):
@@ -75,7 +179,7 @@ def _with_values(readings: TableValues) -> TableValues:
         raise InputError(f"{readings.path} has no values to use. Export it again.")
     if readings.part is not None:
         return replace(readings, values=np.nan_to_num(values))
-    if kept.all():
+    if kept.all() or keeps_gaps:
         return readings
     line, time, site = readings.line[kept], readings.time[kept], readings.site[kept]
     return replace(readings, line=line, time=time, site=site, values=values[kept])
@@ -90,57 +194,15 @@ def _check_size(path: Path, rows: int, columns: int, start_s: float, row_s: floa
         )
 
 
-def _without_repeats(
-    readings: TableValues, cells: Indices, source: Source
-) -> tuple[Indices, Array]:
-    """The sorted, distinct cells and their values, with repeats resolved by the `repeats` key."""
-    if (np.diff(cells) > 0).all():
-        return cells, readings.values
-    order = np.argsort(cells, kind="stable")
-    cells, values = cells[order], readings.values[order]
-    first = np.flatnonzero(np.diff(cells, prepend=-1))
-    if len(first) == len(cells):
-        return cells, values
-    rule = source.keys.repeats
-    highest = np.fmax.reduceat(values, first)
-    if rule is None:
-        differ = np.argwhere(highest > np.fmin.reduceat(values, first))
-        if len(differ):
-            group, column = differ[0]
-            raise _conflict(readings, order[cells == cells[first[group]]], column, source)
-    source.findings.notices.append(
-        f"{readings.path.name}: {count(len(cells) - len(first), 'repeated row')}, "
-        + (f"merged by {rule!r}." if rule else "dropped for having the same values.")
-    )
-    if rule in ("first", "last"):
-        return cells[first], values[first if rule == "first" else np.append(first[1:], 0) - 1]
-    if rule in ("sum", "mean"):
-        counts = np.add.reduceat(~np.isnan(values), first, dtype=np.int64)
-        sums = np.where(counts, np.add.reduceat(np.nan_to_num(values), first), np.nan)
-        return cells[first], sums / np.maximum(counts, 1) if rule == "mean" else sums
-    return cells[first], highest
-
-
-def _conflict(readings: TableValues, rows: Indices, column: int, source: Source) -> InputError:
-    values = readings.values[rows, column]
-    one, other = sorted((rows[np.nanargmin(values)], rows[np.nanargmax(values)]))
-    name = readings.sites[readings.site[one]] or readings.columns[column]
-    return InputError(
-        f"{readings.path}, lines {readings.line[one]} and {readings.line[other]}: {quote(name)} at "
-        f"{quote(readings.texts[readings.time[one]])} is repeated with another value. Set "
-        f"{source.table}.repeats to {_RULES}. If clocks went back "
-        f"then, set {source.table}.timezone."
-    )
-
-
 def merge(parts: Sequence[tuple[Path, Series]], source: Source) -> Series:
     """The series of several files as one. They may cover other sites, other days, or both.
 
     Where they overlap, their values must agree unless the `repeats` key gives a rule.
     """
-    (first_path, first), row_s = parts[0], parts[0][1].row_s
     if len(parts) == 1:
-        return first
+        return parts[0][1]
+    parts = _on_one_grid(parts, source)
+    first_path, row_s = parts[0][0], parts[0][1].row_s
     start_s = min(part.start_s for _, part in parts)
     rows = round((max(part.end_s for _, part in parts) - start_s) / row_s)
     names = {name: i for i, name in enumerate(dict.fromkeys(n for _, p in parts for n in p.names))}
@@ -148,11 +210,6 @@ def merge(parts: Sequence[tuple[Path, Series]], source: Source) -> Series:
     values, counts = np.zeros((rows, len(names))), np.zeros((rows, len(names)), dtype=np.int16)
     rule = source.keys.repeats
     for path, part in parts:
-        if part.row_s != row_s or (part.start_s - first.start_s) % row_s:
-            raise InputError(
-                f"{path} has rows of {part.row_s / 60:g} minutes that do not line up with the "
-                f"{row_s / 60:g} minutes of {first_path.name}. Export both alike."
-            )
         at = round((part.start_s - start_s) / row_s)
         block = slice(at, at + len(part.values)), [names[name] for name in part.names]
         old, new, has_new = values[block], part.values, ~np.isnan(part.values)
@@ -161,13 +218,31 @@ def merge(parts: Sequence[tuple[Path, Series]], source: Source) -> Series:
             raise InputError(
                 f"{path} gives {quote(part.names[differ[0][1]])} at "
                 f"{local(part.start_s + differ[0][0] * row_s, 'UTC')} another value than an "
-                f"earlier file. Set {source.table}.repeats to {_RULES}."
+                f"earlier file. Set {source.table}.repeats to {RULES}."
             )
         merged = {"sum": old + new, "mean": old + new, "max": np.fmax(old, new), "first": old}
         values[block] = np.where(both, merged.get(rule or "", new), np.where(has_new, new, old))
         counts[block] += has_new
     values /= np.maximum(counts, 1) if rule == "mean" else 1
     return Series(start_s, row_s, tuple(names), np.where(counts, values, np.nan))
+
+
+def _on_one_grid(parts: Sequence[tuple[Path, Series]], source: Source) -> list[tuple[Path, Series]]:
+    """The series with rows of the shortest length among them. Amounts are shared out evenly."""
+    shortest_path, shortest = min(parts, key=lambda pair: pair[1].row_s)
+    row_s, found = shortest.row_s, []
+    for path, part in parts:
+        if part.row_s % row_s or (part.start_s - shortest.start_s) % row_s:
+            raise InputError(
+                f"{path} has rows of {part.row_s / 60:g} minutes that do not line up with the "
+                f"{row_s / 60:g} minutes of {shortest_path.name}. Export both alike."
+            )
+        if (split := round(part.row_s / row_s)) > 1:
+            _check_size(path, len(part.values) * split, len(part.names), part.start_s, row_s)
+            values = np.repeat(part.values / split**source.adds_up, split, axis=0)
+            part = replace(part, row_s=row_s, values=values)
+        found.append((path, part))
+    return found
 
 
 def fill_gaps(series: Series, label: str, source: Source, strict: bool = True) -> Series:
@@ -196,8 +271,9 @@ def fill_gaps(series: Series, label: str, source: Source, strict: bool = True) -
     ):
         raise InputError(
             f"{label} has too many gaps to control on: {missing.mean():.0%} of its values are "
-            f"missing. Export complete rows, or set {source.table}.max_gap_minutes to fill them "
-            "all the same."
+            f"missing. Export complete rows. If it has a row only for each change, set "
+            f"{source.table}.changes_only = true. With {source.table}.max_gap_minutes set, each "
+            "gap repeats the value before it, which is only a guess."
         )
     minutes = f"{source.keys.max_gap_minutes:g} minutes"
     if filled:

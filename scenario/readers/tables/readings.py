@@ -3,7 +3,7 @@
 import re
 from array import array
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from enaam.model.errors import InputError
 from enaam.scenario.ids import clean_name
 from enaam.scenario.notices import Findings, quote, some
-from enaam.scenario.readers.tables.cells import Numbers, is_number
+from enaam.scenario.readers.tables.cells import Numbers, is_quantity, unit_in_cell
 from enaam.scenario.readers.tables.shape import TableShape
 from enaam.scenario.readers.tables.times import Stamp, parse_stamp
 from enaam.scenario.series import MAX_CELLS, Array
@@ -31,11 +31,11 @@ class TableValues:
     `line`, `time`, `site` and `part` have an item for each row. `time` indexes the distinct
     `stamps` and their `texts`, and `site` indexes `sites`. A wide table has one site, with no name,
     and many `columns`. A long one has one column. Rows of one site and time that differ in `part`,
-    such as a country code, add up.
+    such as a country code, add up. `used` is the columns of the table that were read.
     """
 
-    path: Path
-    time_header: str
+    shape: TableShape
+    used: frozenset[int]
     stamps: list[Stamp]
     texts: list[str]
     sites: list[str]
@@ -45,6 +45,11 @@ class TableValues:
     site: Indices
     values: Array
     part: Indices | None = None
+
+    @property
+    def path(self) -> Path:
+        """The file."""
+        return self.shape.table.path
 
     def place(self, row: int) -> str:
         """The file and line of a row, for a message."""
@@ -77,39 +82,42 @@ def read_rows(
     columns: Sequence[int],
     findings: Findings,
     site_column: int | None = None,
-    keep: Callable[[str], object] = bool,
+    site_in: Callable[[str], str | None] = str,
     part_column: int | None = None,
 ) -> TableValues:
     """Parse the time and the numbers in `columns` of every row under the header.
 
-    A long table has a `site_column`, and only the sites whose names `keep` accepts are read. Bad
-    rows end in an `InputError`, once a few of them have been collected.
+    A long table has a `site_column`. `site_in` gives the site for a cell of it, or None for a row
+    to leave out. Bad rows end in an `InputError`, once a few of them have been collected.
     """
     path, width = shape.table.path, len(shape.header)
     numbers = shape.table.numbers(cell for column in columns for cell in shape.sample(column))
+    units = [unit_in_cell(next(iter(shape.sample(column)), "")) for column in columns]
+    parsers, has_units = [replace(numbers, unit=unit) for unit in units], any(units)
     times, bad = _Times(path), Findings()
     site_of: dict[str, int] = {}
     sites: dict[str, int] = {}
     parts: dict[str, int] = {}
     indices, values = array("i"), array("d")
-    for line, cells in shape.table.after(shape.header_line):
-        if len(cells) < width:
-            cells = cells + [""] * (width - len(cells))
+    for line, cells in shape.rows():
         text = shape.time_of(cells)
         time = times.index[text] if text in times.index else times.add(text)
         site = 0
         if site_column is not None and time >= 0:
             if (label := cells[site_column]) not in site_of:
-                name = clean_name(label)
-                site_of[label] = sites.setdefault(name, len(sites)) if keep(name) else -1
+                name = site_in(clean_name(label))
+                site_of[label] = sites.setdefault(name, len(sites)) if name else -1
             if (site := site_of[label]) < 0:
                 continue
         try:
             if (time < 0 or len(cells) > width) and _is_skipped(shape, cells, columns, time):
                 continue
-            values.extend(numbers.read_all([cells[column] for column in columns]))
+            texts = [cells[column] for column in columns]
+            values.extend(
+                [*map(Numbers.read, parsers, texts)] if has_units else numbers.read_all(texts)
+            )
         except ValueError as error:
-            place = f"{path}, line {line}{_bad_column(shape, cells, columns, numbers)}"
+            place = f"{path}, line {line}{_bad_column(shape, cells, columns, parsers)}"
             bad.problems.append(f"{place}: {error}.")
             if len(bad.problems) == _MAX_BAD_ROWS:
                 break
@@ -124,8 +132,8 @@ def read_rows(
     report_unused(path, [label for label, site in site_of.items() if site < 0], findings)
     line_of, time_of, site_index, part_of = np.asarray(indices).reshape(-1, 4).T
     return TableValues(
-        path,
-        shape.time_header,
+        shape,
+        frozenset(at for at in (*columns, site_column, part_column) if at is not None),
         times.stamps,
         times.texts,
         [""] if site_column is None else list(sites),
@@ -151,18 +159,18 @@ def _is_skipped(shape: TableShape, cells: list[str], columns: Sequence[int], tim
             raise ValueError("it has more cells than the header. Quote numbers that hold a comma")
         return False
     if (
-        [cell.strip() for cell in cells] == shape.header
+        [cell.strip() for cell in cells] in shape.header_rows.rows
         or any(_SUMMARY.match(cell.strip()) for cell in cells[:3])
-        or not any(is_number(cells[column]) for column in columns)
+        or not any(is_quantity(cells[column]) for column in columns)
     ):
         return True
     raise ValueError(f"{quote(shape.time_of(cells))} is not a time. Write it as 2024-06-01 14:30")
 
 
 def _bad_column(
-    shape: TableShape, cells: list[str], columns: Sequence[int], numbers: Numbers
+    shape: TableShape, cells: list[str], columns: Sequence[int], parsers: Sequence[Numbers]
 ) -> str:
-    for column in columns:
+    for column, numbers in zip(columns, parsers, strict=True):
         try:
             numbers.read(cells[column])
         except ValueError:

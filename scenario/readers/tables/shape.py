@@ -1,50 +1,80 @@
-"""Find the header and the time columns of a table of values over time."""
+"""The layout of a table of values over time: its headings, its time and its columns of values."""
 
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from operator import itemgetter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+from itertools import islice
 
 from enaam.model.errors import InputError
+from enaam.scenario.keys import SeriesKeys
 from enaam.scenario.notices import quote, some
-from enaam.scenario.readers.tables.cells import find_column, is_missing, is_number, words
-from enaam.scenario.readers.tables.table import Table
-from enaam.scenario.readers.tables.times import parse_stamp
-from enaam.scenario.readers.years import TYPICAL_YEAR
-
-_TIME_WORD = re.compile(
-    r".*time.*|date.*|dat[ao]|datum|.*zeit.*|fecha|heure|h?ora|hour|day|mtu|ts|epoch|utc|period|"
-    r"interval|start|begin|end|from"
+from enaam.scenario.readers.tables.cells import (
+    bare_key,
+    find_column,
+    is_missing,
+    is_quantity,
+    key,
+    unit_in_cell,
 )
-_CLOCK_ONLY = re.compile(r"(\d{1,2}:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?)(?: ?- ?\d.*)?")
-_MILAN = ["square_id", "time", "country_code", "sms_in", "sms_out", "call_in", "call_out"]
-_TIME_COLUMNS_AT_MOST = 12
-_CALENDAR_COLUMNS_AT_MOST = 60
+from enaam.scenario.readers.tables.header import Header, find_header
+from enaam.scenario.readers.tables.pivot import unpivoted
+from enaam.scenario.readers.tables.table import Table
+from enaam.scenario.readers.tables.time_columns import from_calendar, from_stamps
+from enaam.scenario.readers.tables.zones import zone_in_header, zone_in_preamble
+
+MAX_LABELS = 20_000
+_UNIT_COLUMNS = ("unit", "units", "uom", "unitofmeasurement", "einheit", "unite", "unita")
 
 
 @dataclass(frozen=True)
 class TableShape:
     """The layout of a table of values over time: its header, and where each row's time is.
 
-    `time_of` gives a row's time as text. `taken` is every column that has a date or a time.
+    `time_of` gives a row's time as text. `taken` is every column that has a date or a time. `zone`
+    is the one that the file states, if any.
     """
 
     table: Table
-    header_line: int
+    header_rows: Header
     header: list[str]
     time_header: str
     time_of: Callable[[list[str]], str]
     taken: frozenset[int]
+    zone: tzinfo | None = None
 
     @property
     def preamble(self) -> list[list[str]]:
         """The rows above the header."""
-        return [cells for line, cells in self.table.head if line < self.header_line]
+        return [cells for line, cells in self.table.head if line < self.header_rows.first_line]
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """The rows under the header, with their line numbers, and none shorter than the header."""
+        return _padded(self.table, self.header_rows.line, len(self.header))
 
     def sample(self, column: int) -> list[str]:
         """A column's cells in the first rows under the header, without the missing ones."""
-        rows = (cells for line, cells in self.table.head if line > self.header_line)
+        rows = (cells for line, cells in self.table.head if line > self.header_rows.line)
         return [row[column] for row in rows if column < len(row) and not is_missing(row[column])]
+
+    def labels(self, columns: Sequence[int], most_rows: int | None = None) -> list[list[str]]:
+        """The different cells of each column, up to `MAX_LABELS`, in order of appearance."""
+        found: list[dict[str, None]] = [{} for _ in columns]
+        for _, cells in islice(self.rows(), most_rows):
+            for column, seen in zip(columns, found, strict=True):
+                if len(seen) < MAX_LABELS:
+                    seen[cells[column].strip()] = None
+        return [
+            [c for c in seen if c and c != self.header[i]]
+            for i, seen in zip(columns, found, strict=True)
+        ]
+
+    def heading(self, column: int) -> str:
+        """A column's heading, with any unit that its cells or a column of units state."""
+        unit = unit_in_cell(next(iter(self.sample(column)), ""))
+        if not unit and (units := find_column(self.header, _UNIT_COLUMNS)) is not None:
+            stated = set(map(str.strip, self.sample(units)))
+            unit = stated.pop() if len(stated) == 1 else ""
+        return f"{self.header[column]} ({unit})" if unit else self.header[column]
 
     def is_numeric(self, column: int) -> bool:
         """Whether at least half of a column's first cells are numbers.
@@ -52,7 +82,7 @@ class TableShape:
         A column that is empty at first counts, since its values may come later.
         """
         cells = self.sample(column)[:7]
-        return 2 * sum(map(is_number, cells)) >= len(cells)
+        return 2 * sum(map(is_quantity, cells)) >= len(cells)
 
     def value_columns(self) -> list[int]:
         """The numeric columns that have a heading and are not part of the time."""
@@ -71,145 +101,76 @@ class TableShape:
             )
         return columns[0]
 
+    def columns_named(self, name: str, setting: str) -> list[int]:
+        """The columns that the key `setting` names, by their heading or by one row of it."""
+        return _columns_named(self.table, self.header_rows, name, setting)
 
-def find_shape(table: Table, time_column: str | None) -> TableShape:
-    """Detect a table's header and its time: in one column, a date and a clock, or calendar parts.
+    def named_column(self, name: str, setting: str) -> int:
+        """The one column that the key `setting` names. An `InputError` if there is no such one."""
+        return self.only_column(self.columns_named(name, setting), setting)
 
-    `time_column` is the heading that the user named, if any.
-    """
-    if not time_column and (shape := _calendar_shape(table)):
-        return shape
-    first, column = _first_data_row(table, time_column)
-    line, header = _header_above(table, first, column)
-    row = (table.head[first][1] + [""] * len(header))[: len(header)]
-    timed = [i for i in range(len(header)) if _is_time(row[i], header[i], i == column)]
-    if time_column:
-        column = table.named_column(header, time_column, "time_column")
+    def where(self, column: int, keep: Callable[[str], object]) -> "TableShape":
+        """The same with only the rows whose cell in `column` passes `keep`."""
+        table, last = self.table, self.header_rows.line
+
+        def rows() -> Iterator[tuple[int, list[str]]]:
+            for line, cells in table.rows():
+                if line <= last or keep("".join(cells[column : column + 1]).strip()):
+                    yield line, cells
+
+        return replace(self, table=table.with_rows(rows))
+
+
+def find_shape(table: Table, keys: SeriesKeys) -> TableShape:
+    """Detect a table's header and its time, and keep the rows that the key `where` asks for."""
+    table = unpivoted(table)
+    header = find_header(table, keys.time_column)
+    headings = header.headings()
+
+    def rows() -> Iterator[list[str]]:
+        return (cells for _, cells in _padded(table, header.line, len(headings)))
+
+    if header.time is None:
+        time = from_calendar(headings, next(rows()))
     else:
-        column = min(timed or [column], key=lambda i: _time_column_rank(row[i], header[i]))
-    clocks = [i for i in range(len(header)) if _is_clock(row[i], header[i])]
-    taken = frozenset([column, *timed, *clocks])
-    if not clocks or ":" in row[column].replace("00:00:00", ""):
-        return TableShape(table, line, header, header[column], itemgetter(column), taken)
-
-    def time_of(cells: list[str]) -> str:
-        day, clock = re.sub(r"[T ]00:00:00", "", cells[column]), cells[clocks[0]].strip()
-        return f"{day} {found[1] if (found := _CLOCK_ONLY.fullmatch(clock)) else clock + ':00'}"
-
-    return TableShape(
-        table, line, header, f"{header[column]} + {header[clocks[0]]}", time_of, taken
-    )
+        named = keys.time_column and _columns_named(table, header, keys.time_column, "time_column")
+        time = from_stamps(headings, rows, header.time, named[0] if named else None)
+    shape = TableShape(table, header, headings, *time)
+    shape = replace(shape, zone=zone_in_header(time.heading) or zone_in_preamble(shape.preamble))
+    for condition in keys.where or ():
+        name, _, value = (part.strip() for part in condition.partition("="))
+        shape = _having(shape, shape.named_column(name, "where"), value)
+    return shape
 
 
-def _calendar_shape(table: Table) -> TableShape | None:
-    """The shape of a table with a column each for month, day and hour, or None for any other.
-
-    Without a column for the year, it is a typical year.
-    """
-    headers = (row for row in table.head[:60] if _is_calendar_header(row[1]))
-    line, header = next(headers, (0, []))
-    if not header:
-        return None
-    columns = _calendar_columns(header)
-    defaults = (str(TYPICAL_YEAR), "", "", "", "0")
-
-    def time_of(cells: list[str]) -> str:
-        parts = (
-            d if i is None else cells[i].strip() for i, d in zip(columns, defaults, strict=True)
-        )
-        return "{}-{}-{} {}:{:0>2}".format(*parts)
-
-    used = [column for column in columns if column is not None]
-    name = " + ".join(header[column] for column in used)
-    return TableShape(
-        table, line, [cell.strip() for cell in header], name, time_of, frozenset(used)
-    )
-
-
-def _is_calendar_header(cells: list[str]) -> bool:
-    has_month = any("month" in cell.lower() for cell in cells[:_CALENDAR_COLUMNS_AT_MOST])
-    return has_month and None not in _calendar_columns(cells)[1:4]
-
-
-def _calendar_columns(header: list[str]) -> list[int | None]:
-    names = ("year", "month", "day", "hour", "minute")
-    return [find_column(header[:_CALENDAR_COLUMNS_AT_MOST], [name]) for name in names]
-
-
-def _first_data_row(table: Table, time_column: str | None) -> tuple[int, int]:
-    """The first row that has a time in the same column as the next row, and that column."""
-    most = _TIME_COLUMNS_AT_MOST
-    rows = [cells[:most] + cells[-1:] * (len(cells) > most) for _, cells in table.head]
-    for index, cells in enumerate(rows):
-        if sum(bool(cell.strip()) for cell in cells) < 2 and index + 1 < len(rows):
-            continue
-        following = rows[min(index + 1, len(rows) - 1)]
-        for column, (cell, below) in enumerate(zip(cells, following, strict=False)):
-            above = [row[column] for row in rows[max(0, index - 3) : index] if column < len(row)]
-            named = any(_names_time(name) or name.strip() == time_column for name in above)
-            sure = named or _is_milan(cells) or (column == 0 and len(cell) > 7)
-            if _is_time(cell, "", sure) and _is_time(below, "", sure):
-                return index, column if column < most else len(table.head[index][1]) - 1
-    shown = table.head[min(1, len(rows) - 1)]
-    raise InputError(
-        f"{table.path} has no rows with a time; line {shown[0]} has {some(shown[1])}. Give it a "
-        "header, and a column of times such as 2024-06-01 14:30."
-    )
-
-
-def _header_above(table: Table, first: int, column: int) -> tuple[int, list[str]]:
-    """The line number and headings of the header, among the three rows above the first data row."""
-    line, cells = table.head[first]
-    above = [row for row in table.head[max(0, first - 3) : first] if len(row[1]) > max(column, 1)]
-    named = [row for row in above if _names_time(row[1][column])]
-    if not named and _is_milan(cells):
-        return line - 1, [*_MILAN, "internet"]
-    if not above:
+def _having(shape: TableShape, column: int, value: str) -> TableShape:
+    kept = shape.where(column, lambda cell: cell.casefold() == value.casefold())
+    if not kept.sample(column):
         raise InputError(
-            f"{table.path}: line {line} starts with {quote(cells[0])} and has no header above it. "
-            "Add a row that names the columns."
+            f"{shape.table.path}: no row has {quote(value)} under {quote(shape.header[column])}. "
+            f"Set `where` to one of {some(shape.labels([column])[0], 12)}."
         )
-    line, header = (named or above)[-1]
-    return line, [cell.strip() for cell in header]
+    return kept
 
 
-def _is_milan(cells: list[str]) -> bool:
-    """Whether a row starts as Telecom Italia's do: square, milliseconds, country code."""
-    return len(cells) >= 3 and bool(re.fullmatch(r"\d{1,5} \d{13} \d{1,5}", " ".join(cells[:3])))
+def _padded(table: Table, line: int, width: int) -> Iterator[tuple[int, list[str]]]:
+    for number, cells in table.after(line):
+        yield number, cells if len(cells) >= width else cells + [""] * (width - len(cells))
 
 
-def _names_time(header: str) -> bool:
-    return any(_TIME_WORD.fullmatch(word) for word in words(header))
-
-
-def _is_time(cell: str, header: str, sure: bool) -> bool:
-    """Whether a cell is a time. A bare number also needs a time heading, or `sure`.
-
-    Otherwise a count of bytes could pass for Unix time.
-    """
-    if cell.strip().replace(".", "", 1).replace(",", "", 1).isdecimal():
-        return (sure or _names_time(header)) and parse_stamp(cell) is not None
-    return parse_stamp(cell) is not None
-
-
-def _is_clock(cell: str, header: str) -> bool:
-    """Whether a cell is a time of day without a date."""
-    is_hour = cell.strip().isdecimal() and words(header) in (
-        ["hour"],
-        ["stunde"],
-        ["ora"],
-        ["hora"],
+def _columns_named(table: Table, header: Header, name: str, setting: str) -> list[int]:
+    headings, wanted = header.headings(), key(name)
+    # Of two columns with the very same heading, nothing could name the second.
+    columns = [at for at, heading in enumerate(headings) if headings.index(heading) == at]
+    tests: list[Callable[[int], bool]] = [
+        lambda at: headings[at] == name,
+        lambda at: key(headings[at]) == wanted,
+        lambda at: wanted in map(key, header.parts(at)),
+        lambda at: bare_key(headings[at]) == wanted,
+    ]
+    for test in tests:
+        if found := list(filter(test, columns)):
+            return found if len(header.rows) > 1 else found[:1]
+    raise InputError(
+        f"{table.path} has no column {quote(name)}. Set `{setting}` to one of {some(headings, 12)}."
     )
-    return is_hour or bool(_CLOCK_ONLY.fullmatch(cell.strip()))
-
-
-def _time_column_rank(cell: str, header: str) -> tuple[bool, bool, bool]:
-    """A sort key for time columns. The best is a start, with a known zone and a time of day."""
-    stamp = parse_stamp(cell)
-    zoned = (stamp is not None and stamp.offset_s is not None) or "utc" in words(header)
-    return names_end(header), not zoned, ":" not in cell
-
-
-def names_end(header: str) -> bool:
-    """Whether a time column's heading says that it is the end of each interval."""
-    return bool({"end", "ending", "endtime", "ende", "to", "bis", "until"} & set(words(header)))

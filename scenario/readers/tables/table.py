@@ -1,4 +1,4 @@
-"""CSV and xlsx files as rows of text. CSV is streamed, so memory does not grow with the file."""
+"""CSV, xlsx and Parquet files as rows of text. All but xlsx are streamed, to bound memory."""
 
 import csv
 import re
@@ -12,16 +12,17 @@ from enaam.model.errors import InputError
 from enaam.scenario.keys import FileKeys
 from enaam.scenario.notices import Findings, quote, some
 from enaam.scenario.readers.tables.cells import Numbers, find_column, key
-from enaam.scenario.readers.tables.text import (
+from enaam.scenario.readers.tables.workbook import cell_text, workbook_rows
+from enaam.scenario.readers.text import (
     MAX_FILE_BYTES,
     detect_encoding,
+    open_bytes,
     read_lines,
     workbook_parts,
 )
-from enaam.scenario.readers.tables.workbook import workbook_rows
 
 TextRow = tuple[int, list[str]]
-_HEAD_ROWS = 400
+_HEAD_ROWS = 1500
 _HEAD_CELLS = 300_000
 
 
@@ -29,8 +30,8 @@ _HEAD_CELLS = 300_000
 class Table:
     """An opened table, whose rows of text can be read any number of times.
 
-    `rows()` gives each row that is not empty, with its line number. `head` has the first few
-    hundred, from which the layout is detected.
+    `rows()` gives each row that is not empty, with its line number. `head` has the first ones,
+    from which the layout is detected.
     """
 
     path: Path
@@ -43,9 +44,13 @@ class Table:
         """The rows below a line number."""
         return (row for row in self.rows() if row[0] > line)
 
+    def with_rows(self, rows: Callable[[], Iterator[TextRow]]) -> "Table":
+        """The same file with other rows, made from its own."""
+        return _table(self.path, rows, self.delimiter, self.keys)
+
     def numbers(self, sample: Iterator[str]) -> Numbers:
         """The parser for this table's numbers: by the `decimal` key, or detected from `sample`."""
-        if self.keys.decimal and self.delimiter != "xlsx":
+        if self.keys.decimal and self.delimiter not in ("xlsx", "parquet"):
             return Numbers(self.keys.decimal)
         return Numbers.detect(islice(sample, 20_000), self.delimiter)
 
@@ -60,13 +65,19 @@ class Table:
         return column
 
 
-def open_table(path: Path, keys: FileKeys, findings: Findings) -> Table:
-    """Open an xlsx file, or a CSV file, plain or compressed, in any encoding and delimiter."""
+def open_table(path: Path, keys: FileKeys, findings: Findings, percents: bool = False) -> Table:
+    """Open an xlsx or Parquet file, or a CSV file, plain or compressed, however it was saved.
+
+    With `percents`, a cell that a workbook shows as 25% is that text, and otherwise it is 0.25.
+    """
     if workbook_parts(path):
-        sheet_rows = workbook_rows(path, keys.sheet, findings)
+        sheet_rows = workbook_rows(path, keys.sheet, findings, percents)
         return _table(path, lambda: iter(sheet_rows), "xlsx", keys)
     if keys.sheet:
         raise InputError(f"{path} is not an xlsx workbook. Remove its `sheet` key.")
+    with open_bytes(path) as file:
+        if file.read(4) == b"PAR1" and not file.read(1).isalnum():
+            return _table(path, lambda: _parquet_rows(path), "parquet", keys)
     encoding = detect_encoding(path, MAX_FILE_BYTES, keys.encoding, findings)
     delimiter = _delimiter([line[:20_000] for line in islice(read_lines(path, encoding), 100)])
     return _table(path, lambda: _csv_rows(path, encoding, delimiter), delimiter, keys)
@@ -115,3 +126,24 @@ def _csv_rows(path: Path, encoding: str, delimiter: str) -> Iterator[TextRow]:
         raise InputError(
             f"{path}, line {reader.line_num}: {error}. Look for a quote that is never closed."
         ) from None
+
+
+def _parquet_rows(path: Path) -> Iterator[TextRow]:
+    try:
+        import pyarrow
+        from pyarrow import parquet
+    except ImportError:
+        raise InputError(
+            f"{path} is Parquet, which needs a full install. Save it as CSV."
+        ) from None
+    try:
+        with open_bytes(path) as content, parquet.ParquetFile(content) as file:
+            # pandas stores an index that has no name under one of its own.
+            yield 1, [re.sub(r"__index_level_\d+__", "", name) for name in file.schema_arrow.names]
+            line = 1
+            for batch in file.iter_batches(max(_HEAD_CELLS // max(len(file.schema), 1) // 10, 1)):
+                for row in zip(*(column.to_pylist() for column in batch.columns), strict=True):
+                    line += 1
+                    yield line, [cell_text(cell) for cell in row]
+    except (pyarrow.ArrowException, ValueError, OverflowError) as error:
+        raise InputError(f"{path} cannot be read as Parquet ({error}). Export it again.") from None

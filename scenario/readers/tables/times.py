@@ -7,17 +7,17 @@ from the whole file.
 
 import re
 from collections.abc import Iterable, Sequence
-from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, date, datetime, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 from enaam.scenario.notices import quote
+from enaam.scenario.readers.tables.zones import OFFSETS_H
 
-_OFFSETS_H = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1}
-_OFFSETS_H |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cdt": -5}
-_OFFSETS_H |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
-_REGIONS = {"cet": "Europe/Brussels", "eet": "Europe/Athens", "wet": "Europe/Lisbon"}
+# Marks the number of an hour or a period in a time's text, as in `2025-10-26 no. 25`.
+NUMBER_MARK = "no. "
+# These say that a stamp is local, but not where: each names several zones, or only a season.
+_LOCAL = ("dst", "std", "ist", "cst", "lst", "lt")
 _MONTHS = "jan ene gen|feb fev f\u00e9v|mar m\u00e4r mrz|apr abr avr|may mai mag|jun giu juin|"
 _MONTHS += "jul lug juil|aug ago ao\u00fb|sep set|oct okt ott out|nov|dec dez dic d\u00e9c"
 _MONTH_OF = {name: n for n, names in enumerate(_MONTHS.split("|"), 1) for name in names.split()}
@@ -42,6 +42,8 @@ class Stamp(NamedTuple):
 
     If `either_way`, `month` and `day` are merely the first two numbers and may need swapping.
     `second` counts from midnight. `offset_s` is the UTC offset, or None if the text has none.
+    `number` is that of an hour or a period, which stands in place of `second`. `is_summer` is
+    whether the text ends in `DST`.
     """
 
     year: int
@@ -50,6 +52,13 @@ class Stamp(NamedTuple):
     either_way: bool
     second: float = 0.0
     offset_s: float | None = None
+    number: int | None = None
+    is_summer: bool = False
+
+    def settled(self, day_first: bool) -> "Stamp":
+        """The stamp with its month and its day in their places."""
+        month, day = (self.day, self.month) if self.either_way and day_first else self[1:3]
+        return self._replace(month=month, day=day, either_way=False)
 
     def clock_s(self, day_first: bool) -> float:
         """Seconds since 1970 on the stamp's own clock, with no UTC offset applied."""
@@ -62,6 +71,9 @@ def parse_stamp(cell: str) -> Stamp | None:
     if len(cell) > 100:
         return None
     text = _RANGE.split(" ".join(cell.lower().split()).lstrip("'"))[0]
+    dated, _, number = text.partition(f" {NUMBER_MARK}")
+    if number.isdecimal():
+        return (day := parse_stamp(dated)) and day._replace(number=int(number), offset_s=None)
     if compact := _COMPACT.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00")) + (compact[7] or "")
     elif re.fullmatch(r"\d+([.,]\d+)?", text):
@@ -74,17 +86,20 @@ def parse_stamp(cell: str) -> Stamp | None:
     if clock["half"]:
         hour = hour % 12 + 12 * (clock["half"] == "p")
     second = hour * 3600 + minute * 60 + float((clock["s"] or "0").replace(",", "."))
-    if minute > 59 or second > 86_400 or (clock["zone"] and clock["zone"] not in _OFFSETS_H):
+    zone = clock["zone"]
+    if minute > 59 or second > 86_400 or (zone and zone not in OFFSETS_H and zone not in _LOCAL):
         return None
-    offset_s = _OFFSETS_H[clock["zone"]] * 3600 if clock["zone"] else None
+    offset_s = OFFSETS_H[zone] * 3600 if zone in OFFSETS_H else None
     if clock["sign"]:
         offset_s = int(f"{clock['sign']}1") * (int(clock["oh"]) * 3600 + int(clock["om"] or 0) * 60)
-    return day._replace(second=second, offset_s=offset_s)
+    return day._replace(second=second, offset_s=offset_s, is_summer=zone == "dst")
 
 
 @lru_cache(maxsize=4096)
 def _day(text: str) -> Stamp | None:
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", text))
+    if compact := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", text):
+        text = "-".join(compact.groups())
     parts = re.split(r"[-/., ]+", text.strip(" .,"))
     if len(parts) != 3:
         return None
@@ -101,8 +116,6 @@ def _day(text: str) -> Stamp | None:
         return Stamp(first, second, third, False)
     if len(parts[2]) not in (2, 4):
         return None
-    if "." in text and second <= 12:  # Those who write dots put the day first.
-        return Stamp(_full_year(third), second, first, False)
     return Stamp(_full_year(third), first, second, True)
 
 
@@ -126,7 +139,8 @@ def _from_number(number: float) -> Stamp | None:
 def is_day_first(stamps: Sequence[Stamp], texts: Sequence[str], header: str) -> bool:
     """Whether a file's ambiguous dates put the day first, by a number over 12 or by the header.
 
-    Raises `ValueError` if the order matters and nothing shows it.
+    Failing those, dates with dots do, unless that would leave weeks between days that otherwise
+    follow each other. Raises `ValueError` if the order matters and nothing shows it.
     """
     ambiguous = [
         (stamp, text) for stamp, text in zip(stamps, texts, strict=True) if stamp.either_way
@@ -135,20 +149,14 @@ def is_day_first(stamps: Sequence[Stamp], texts: Sequence[str], header: str) -> 
         return True
     if any(stamp.day > 12 for stamp, _ in ambiguous) or re.search("mm.dd", header.lower()):
         return False
+    if ambiguous and all(re.search(r"\d\. ?\d\d?\. ?\d", text[:16]) for _, text in ambiguous):
+        firsts, seconds = {s.month for s, _ in ambiguous}, {s.day for s, _ in ambiguous}
+        if len(firsts) > 1 or len(seconds) != max(seconds) - min(seconds) + 1 or len(seconds) < 2:
+            return True
     for stamp, text in ambiguous:
         if stamp.month != stamp.day:
             raise ValueError(f"{quote(text)} may have the day or the month first")
     return False
-
-
-def zone_in_header(header: str) -> tzinfo | None:
-    """The zone that a heading such as `time (UTC+1)` or `MTU (CET/CEST)` names, or None."""
-    text = header.lower().replace("_", " ")
-    if fixed := re.search(r"\b(?:utc|gmt)\b(?: ?([+-])(1[0-4]|0?\d)(?::?([0-5]\d))?)?", text):
-        ahead = timedelta(hours=int(fixed[2] or 0), minutes=int(fixed[3] or 0))
-        return timezone(-ahead if fixed[1] == "-" else ahead) if ahead else UTC
-    region = re.search(r"\b(cet|eet|wet)\b", text)
-    return ZoneInfo(_REGIONS[region[1]]) if region else None
 
 
 def utc_candidates_s(clock_s: float, zone: tzinfo) -> tuple[float, float]:

@@ -64,6 +64,8 @@ def open_bytes(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> Iterator[IO[byt
 
 def _only_member(archive: zipfile.ZipFile, path: Path) -> zipfile.ZipInfo:
     members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
+    # A KMZ is a zip of one KML file and its icons.
+    members = [m for m in members if m.filename.lower().endswith(".kml")] or members
     if len(members) != 1 or members[0].flag_bits & 1:
         raise InputError(f"{path} is a locked archive, or one of several files. Unpack it.")
     return members[0]
