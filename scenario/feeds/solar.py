@@ -63,6 +63,7 @@ def _table(
         raise InputError(f"{path} has no column `time`. Add a header such as issued,time,kW/kWp.")
     issued = find_column(header, _ISSUED)
     others = [at for at, name in enumerate(header) if at not in (time, issued) and key(name)]
+    others = [at for at in others if energy_unit(header[at])] or others
     if keys.column:
         others = [table.named_column(header, keys.column, "solar_forecast.column")]
     if len(others) != 1:

@@ -16,7 +16,7 @@ CARBON_UNITS = {
     "t_per_mwh": 1000.0,
     "lb_per_mwh": _POUND_G / 1000,
 }
-_PER = re.compile(r"(?P<before>.*?)(?: ?/ ?| per | |^|(?=[kmg]wh))(?P<prefix>[kmg]?)wh\b", re.I)
+_PER = re.compile(r"(?P<before>.*?)(?: ?/ ?| per | |^|(?=[kmg]wh))(?P<prefix>[kmg]?)whr?\b", re.I)
 _KWH = {"": 0.001, "k": 1.0, "m": 1e3, "g": 1e6}
 # Hundredths, each with the currency that it gives away.
 _CENTS = {

@@ -43,6 +43,12 @@ _WANTED = {
     "prices": (r"price|preis|prezzo|prix|precio|[mk]wh", PRICE_WORDS),
     "carbon": (r"intensity.*(lca|life cycle)", r"intensity|co2"),
 }
+# Markets that state no clock or unit, by two of their headings: AEMO's and Ontario's. Each has its
+# UTC offset for the whole year, the end of a period that it stamps, and its unit.
+_MARKETS = {
+    ("settlementdate", "rrp"): (10, "end", "AUD/MWh"),
+    ("hour", "hoep"): (-5, None, "CAD/MWh"),
+}
 # A kWh costs cents in these, and hardly ever a whole unit.
 _STRONG = ("EUR", "USD", "GBP", "CHF", "AUD", "CAD", "NZD", "SGD")
 _LIKELY_PRICES = 0.004, 3.0
@@ -105,18 +111,17 @@ def read_rates(
 def _read_table(path: Path, source: Source) -> tuple[Series, str, tzinfo]:
     """A table's values, their heading, and the zone of its times."""
     keys, findings = source.keys, source.findings
-    shape, heading = find_shape(open_table(path, keys, findings), keys), None
+    shape, heading = find_shape(open_table(path, keys, findings), keys), ""
     if (sequence := find_column(shape.header, ["sequence"])) is not None and not keys.where:
         shape = _first_auction(shape, sequence)
-    if (price := find_column(shape.header, ["rrp"])) is not None and key(
-        shape.time_header
-    ) == "settlementdate":
-        # Australia's market keeps the time of Brisbane all year, and stamps the ends of periods.
-        shape = replace(shape, zone=timezone(timedelta(hours=10)))
-        source = replace(source, stamps="end")
-        if source.table == "prices" and key(keys.column or "rrp") == "rrp":
-            column, heading = price, "RRP (AUD/MWh)"
-    if not heading:
+    named, column = {key(name): at for at, name in enumerate(shape.header)}, None
+    for (time, price), (hours, stamps, unit) in _MARKETS.items():
+        if named.keys() >= {time, price}:
+            shape = replace(shape, zone=timezone(timedelta(hours=hours)))
+            source = replace(source, stamps=stamps)
+            if source.table == "prices" and key(keys.column or price) == price:
+                column, heading = named[price], f"{shape.header[named[price]]} ({unit})"
+    if column is None:
         if not keys.column:
             refuse_other_kind(shape, source.table)
         column = _column(shape, source.table, keys.column)
@@ -133,8 +138,12 @@ def _first_auction(shape: TableShape, column: int) -> TableShape:
 
 
 def _with_currency(shape: TableShape, column: int) -> str:
-    """A column's heading, with any currency that only its cells or another column name."""
+    """A column's heading, with any unit or currency that only a title or other cells name."""
     heading, named = shape.heading(column), find_column(shape.header, ["currency"])
+    titles = " ".join(" ".join(cells) for cells in shape.preamble)
+    stated = set(re.findall(r"[^\s(\[]+/[kM]Wh\b", titles))
+    if len(stated) == 1 and "wh" not in heading.lower():
+        heading = f"{heading} ({stated.pop()})"
     cells = "".join(shape.sample(column)[:1] + (shape.sample(named)[:1] if named else []))
     currency = None if currency_in(heading) else currency_in(re.sub(r"[\d.,]", " ", cells))
     return f"{currency} {heading}" if currency else heading

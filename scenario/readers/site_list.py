@@ -12,7 +12,7 @@ from enaam.model.topology import distance_m
 from enaam.scenario.ids import Names, clean_name
 from enaam.scenario.keys import SitesKeys
 from enaam.scenario.notices import Findings, quote, some
-from enaam.scenario.readers.positions import degrees
+from enaam.scenario.readers.positions import degrees, position_columns
 from enaam.scenario.readers.site_columns import setting_of, unused_notice
 from enaam.scenario.readers.site_maps import Record, geojson_records, kml_records
 from enaam.scenario.readers.tables.cells import (
@@ -21,8 +21,6 @@ from enaam.scenario.readers.tables.cells import (
     is_missing,
     is_number,
     key,
-    spaced,
-    words,
 )
 from enaam.scenario.readers.tables.table import Table, open_table, table_of
 from enaam.scenario.readers.text import first_character
@@ -33,18 +31,6 @@ SITE_HEADERS = (
     *("id", "name", "station", "stationid", "basestation", "bs", "bsid", "enodeb", "enodebname"),
     *("enb", "gnodeb", "gnb", "node", "nename", "cell", "cellid", "cellname", "tower", "mast"),
     *("standort", "sito", "sitio"),
-)
-_LAT = ("lat", "latitude", "latdeg", "breitengrad", "breite", "latitudine", "latitud")
-_LON = (
-    "lon",
-    "lng",
-    "long",
-    "longitude",
-    "londeg",
-    "langengrad",
-    "lange",
-    "longitudine",
-    "longitud",
 )
 _SAME_MAST_M = 100.0
 _OPENCELLID = "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated"
@@ -110,6 +96,11 @@ def read_site_list(path: Path, keys: SitesKeys, findings: Findings) -> list[Entr
         if wanted and entry.name not in wanted:
             continue
         first = entries.setdefault(entry.name, entry)
+        if _is_unplaced(first) != _is_unplaced(entry):  # A sector with a position gives it.
+            placed = first if _is_unplaced(entry) else entry
+            where = {axis: cell for axis, cell in placed.cells.items() if axis in ("lat", "lon")}
+            first, entry = (replace(each, cells=each.cells | where) for each in (first, entry))
+            entries[entry.name] = first
         if first.cells != entry.cells and not _is_same_mast(first, entry):
             findings.problems.append(
                 f"{entry.place}: site {quote(entry.name)} is also at {first.place}, with other "
@@ -139,7 +130,10 @@ def _entries(table: Table, keys: SitesKeys, unit: str, findings: Findings) -> It
     header_line, header = _header(table)
     naming = _naming_columns(table, header, keys.site_column)
     columns, scales = _columns(table, header_line, header, naming, findings)
-    unused = _unused(header, [*naming, *columns.values()])
+    angles = position_columns(header)
+    unused = _unused(
+        header, [*naming, *columns.values(), *chain(*(a.columns for a in angles.values()))]
+    )
     label = find_column([unused.get(i, "") for i in range(len(header))], _LABEL_HEADERS)
     shown = "" if label is None else f"shown as {quote(unused.pop(label))}, "
     if unused:
@@ -160,6 +154,7 @@ def _entries(table: Table, keys: SitesKeys, unit: str, findings: Findings) -> It
             continue
         cells = [cell.strip() for cell in cells] + [""] * len(header)
         values = {name: cells[i] for name, i in columns.items() if _is_given(name, cells[i])}
+        values |= {axis: angle.text(cells) for axis, angle in angles.items() if axis in values}
         name = clean_name("-".join(cells[i] for i in naming))
         if name and name.lower() != "total":
             text = "" if label is None or is_missing(cells[label]) else clean_name(cells[label])
@@ -176,7 +171,7 @@ def _is_given(column: str, cell: str) -> bool:
 def _header(table: Table) -> tuple[int, list[str]]:
     """The line number and the cells of the first row that names a latitude and a longitude."""
     for line, cells in table.head:
-        if len({_axis(cells, "lat"), _axis(cells, "lon"), None}) == 3:
+        if position_columns(cells):
             return line, cells
     first = table.head[0][1]
     if len(first) == 14 and first[0] in ("GSM", "UMTS", "LTE", "NR", "CDMA"):
@@ -207,7 +202,7 @@ def _columns(
     table: Table, header_line: int, header: list[str], naming: list[int], findings: Findings
 ) -> tuple[dict[str, int], dict[str, float]]:
     """The column of each setting, and the factor to its unit."""
-    columns = {axis: _axis(header, axis) or 0 for axis in ("lat", "lon")}
+    columns = {axis: angle.columns[0] for axis, angle in position_columns(header).items()}
     scales = {}
     rows = [cells for line, cells in table.head if line > header_line]
     for index, heading in enumerate(header):
@@ -240,13 +235,8 @@ def _table_of(path: Path, records: list[Record], keys: SitesKeys) -> Table:
     return table_of(path, list(enumerate(rows)), keys)
 
 
-def _axis(header: list[str], axis: str) -> int | None:
-    """The column of `lat` or `lon`: by its whole heading, or else by one word of it."""
-    spellings = _LAT if axis == "lat" else _LON
-    found = find_column(header, spellings)
-    worded = (i for i, name in enumerate(header) if set(spellings) & set(words(spaced(name))))
-    found = next(worded, None) if found is None and len(header) > 2 else found
-    return find_column(header, ["y" if axis == "lat" else "x"]) if found is None else found
+def _is_unplaced(entry: Entry) -> bool:
+    return not any(entry.cells.get(axis, "").strip("0., ") for axis in ("lat", "lon"))
 
 
 def _is_same_mast(one: Entry, other: Entry) -> bool:

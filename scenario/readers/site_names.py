@@ -19,6 +19,8 @@ _NODE = (
 )
 _CELL = r"(local|eutran|nr|ln)?(cell?|sector)(fdd|tdd)?(name|id)?"
 _OBJECT = r"object(name|id)?|mo|moid|dn|ldn|measobjldn|distinguishedname"
+_NAMES_CELL = re.compile(r"(?i)cell?|sect(or)?|band|carrier|layer|node|site|umts|macro")
+TOTAL = re.compile(r"(?i)(grand |sub)?totale?s?|sum|summe|gesamt|all( (sites|cells))?")
 _WIDEST_LONG_TABLE = 200
 _ROWS_SEARCHED = 200_000
 _NAMES_TRIED = 2000
@@ -41,7 +43,7 @@ def listed_column(
     """
 
     def site_in(text: str) -> str | None:
-        return site_within(text, names) if within else names.find(text) and text
+        return site_within(text, names, strict=True) if within else names.find(text) and text
 
     if stated:
         return SiteColumn(shape.named_column(stated, "site_column"), site_in)
@@ -63,29 +65,44 @@ def likely_column(shape: TableShape, stated: str | None, known: Sequence[str]) -
         column = shape.named_column(stated, "site_column")
     elif (column := _likeliest(shape, known)) < 0:
         return None
-    return SiteColumn(column, _node_of if re.fullmatch(_OBJECT, key(shape.header[column])) else str)
+    name_of = _node_of if re.fullmatch(_OBJECT, key(shape.header[column])) else str
+    return SiteColumn(column, lambda text: None if TOTAL.fullmatch(text) else name_of(text))
+
+
+def numbers_cells(shape: TableShape, column: int) -> bool:
+    """Whether a column has only small numbers of cells, which other masts use too."""
+    is_small = all(cell.strip().isdecimal() and len(cell) < 4 for cell in shape.sample(column))
+    return is_small and bool(re.fullmatch(_CELL, key(shape.header[column])))
 
 
 def wide_columns(shape: TableShape, names: Names | None) -> list[int]:
     """The columns of a wide table headed by one of `names`, or with None all numeric ones."""
     header = ["" if i in shape.taken else clean_name(name) for i, name in enumerate(shape.header)]
     columns = sorted(names.find_all(header).values()) if names else shape.value_columns()
+    columns = columns if names else [at for at in columns if not TOTAL.fullmatch(header[at])]
     counts = Counter(header)
     if twice := [header[column] for column in columns if counts[header[column]] > 1]:
         raise InputError(f"{shape.table.path} has two columns {quote(twice[0])}. Remove one.")
     return columns
 
 
-def site_within(text: str, names: Names) -> str | None:
-    """The site that a longer name holds, as `Hill/Cell:2`, `ME=Hill,Cell=2` and `Hill02` do."""
+def site_within(text: str, names: Names, strict: bool = False) -> str | None:
+    """The site that a longer name holds, as `Hill/Cell:2`, `ME=Hill,Cell=2` and `Hill02` do.
+
+    If `strict`, a site's name before another word, as in `Hill North 2`, is that of another site.
+    """
     if name := names.find(text):
         return name
     for part in re.split(r"[/,;=:|()\[\]]", text[:400]):
         words = re.findall(r"[^\W_]+", part)[:12]
         spans = ((at, n) for n in range(len(words), 0, -1) for at in range(len(words) - n + 1))
-        phrases = [" ".join(words[at : at + n]) for at, n in spans]
+        others = [w.isalpha() and len(w) > 3 and not _NAMES_CELL.fullmatch(w) for w in (*words, "")]
+        phrases = [
+            " ".join(words[at : at + n]) for at, n in spans if not (strict and others[at + n])
+        ]
         # A cell is often its site with a digit or a letter added.
-        phrases += [re.sub(r"(?<=\D)\d\d?$|(?<=\d)[A-Za-z]\d?$", "", w) for w in words[:1]]
+        stems = [re.sub(r"(?<=\D)\d\d?$|(?<=\d)[A-Za-z]\d?$", "", word) for word in words[:1]]
+        phrases += [stem for stem in stems if stem != words[0]]
         # A short number in there is a cell's.
         found = (names.find(each) for each in phrases if len(each) > 2 or not each.isdecimal())
         if name := next(filter(None, found), None):
@@ -137,7 +154,7 @@ def _likeliest(shape: TableShape, known: Sequence[str]) -> int:
     if not titled:
         varied = [i for i in columns if len(set(shape.sample(i))) > 1] or columns
         return varied[0] if varied and len(shape.value_columns()) == 1 else -1
-    if re.fullmatch(_CELL, keys[titled[0]]) and _repeats_in_a_row(shape, titled[0]):
+    if numbers_cells(shape, titled[0]) and _repeats_in_a_row(shape, titled[0]):
         raise InputError(
             f"{shape.table.path}: {quote(shape.header[titled[0]])} repeats at one time, so it does "
             "not name sites. Give a site list, or set traffic.site_column to one of "
@@ -151,8 +168,7 @@ def _repeats_in_a_row(shape: TableShape, column: int) -> bool:
     others = [i for i in _candidates(shape, (), None) if i != column and not shape.is_numeric(i)]
     rows = [cells for (_, cells), _ in zip(shape.rows(), range(_ROWS_SEARCHED), strict=False)]
     cells = {row[column] for row in rows}
-    is_numbered = all(cell.strip().isdecimal() and len(cell) < 4 for cell in cells)
-    return is_numbered and any(len({(r[column], r[i]) for r in rows}) > len(cells) for i in others)
+    return any(len({(r[column], r[i]) for r in rows}) > len(cells) for i in others)
 
 
 def _node_of(text: str) -> str:

@@ -104,7 +104,7 @@ def complete(draft: Draft, is_starter: bool, masts: bool = False) -> None:
     with findings.attempt():
         build_scenario(draft.path, draft.settings(), findings)
     findings.raise_problems()
-    draft.notices = findings.notices
+    draft.notices += findings.notices
 
 
 def _mast_cells(draft: Draft) -> list[str]:
@@ -167,6 +167,8 @@ def _guess_from_files(draft: Draft) -> None:
     has_list = "file" in draft.keys.get("sites", {})
     draft.assume("sites.file", "sites.csv", "MADE-UP positions on a grid. Put in the real ones.")
     place = _place_of_list(draft) if has_list else _solar_place(draft)
+    if place and has_list:
+        _doubt_swapped_angles(draft, place)
     if place:
         draft.assume("timezone", zone_at(place), "the zone in which the sites lie.")
     draft.assume("timezone", "UTC", "no file gives a place.")
@@ -181,6 +183,15 @@ def _guess_from_files(draft: Draft) -> None:
     if traffic:
         _guess_from_traffic(draft, traffic, sites)
         _shift_rates(draft)
+
+
+def _doubt_swapped_angles(draft: Draft, place: Site) -> None:
+    zone, swapped = draft.keys.get("timezone"), Site("", place.lon, place.lat)
+    if zone and abs(swapped.lat) <= 90 and zone_at(place) != zone == zone_at(swapped):
+        draft.notices.append(
+            f"The sites lie in {zone_at(place)}. With latitude and longitude swapped, they would "
+            f"lie in {zone}. Check those columns."
+        )
 
 
 def _listed(draft: Draft) -> Iterator[Entry]:

@@ -127,14 +127,12 @@ def _read_file(path: Path, task: _Task, owner: str | None) -> tuple[Series, str,
     times_s = series.start_s + instant_s + series.row_s * np.arange(len(series.values))
     if origin.instant_s is not None:  # A stamp at 10 past stands for its hour.
         late_s = (series.start_s + 3600 * (origin.offset_h or 0)) % series.row_s
+        late_s += series.row_s / 2 * origin.is_centred
         series = replace(series, start_s=series.start_s - late_s)
     findings.facts.append(f"{path.name}: {origin.kind}, {some(readings.columns)} in {unit}")
     values = series.values * unit.factor * (3600 / series.row_s if "Wh" in unit.name else 1)
-    light = (
-        "poa"
-        if is_on_panel(readings.columns[0]) and not (keys.tilt_deg or keys.azimuth_deg)
-        else "ghi"
-    )
+    is_tilted = is_on_panel(readings.columns[0]) and not (keys.tilt_deg or keys.azimuth_deg)
+    light = "poa" if is_tilted else "ghi"
     if (keys.tilt_deg, keys.azimuth_deg) != (None, None) and (
         "m2" not in unit.name or {"poa", "beam"} & set(chosen.weather)
     ):
@@ -153,7 +151,7 @@ def _read_file(path: Path, task: _Task, owner: str | None) -> tuple[Series, str,
         ]
         values = np.column_stack(outputs)
     else:
-        values = np.maximum(values, 0)
+        values = np.maximum(_with_positive_output(values, path, findings), 0)
         if "kWp" not in unit.name:
             peak_kw = None if keys.peak_kw else origin.peak_kw
             values, kind = values / 1000 / (peak_kw or 1), "kW/kWp" if peak_kw else "kW"
@@ -161,6 +159,17 @@ def _read_file(path: Path, task: _Task, owner: str | None) -> tuple[Series, str,
         names = (owner or "",)
     series = _moved(replace(series, names=names, values=values), origin, path, task)
     return series, kind, bool(typical) or origin.kind in ("PVWatts", "TMY2")
+
+
+def _with_positive_output(values: Array, path: Path, findings: Findings) -> Array:
+    """Some meters count what is produced as negative. An inverter's own draw is no such output."""
+    known = values[~np.isnan(values)]
+    lowest = known.min(initial=0.0)
+    is_shaped = len(np.unique(known)) > 4 and np.quantile(known, 0.75) > 0.05 * lowest
+    if not (lowest < 0 and known.max() < -0.05 * lowest and is_shaped):
+        return values
+    findings.notices.append(f"{path.name}: its output is negative, so its sign was turned.")
+    return -values
 
 
 def _read_values(

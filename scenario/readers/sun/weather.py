@@ -39,7 +39,8 @@ class Origin:
 
     `offset_h` is how far the file's clock is ahead of UTC. `instant_s` is how long after its stamp
     a row's irradiance was observed, and None where a row is a mean over its interval. `stamps` is
-    the end of that interval that the format stamps, and `unit` that of its values.
+    the end of that interval that the format stamps, and `unit` that of its values. With
+    `is_centred`, a row stands for the interval around its stamp.
     """
 
     kind: str = "table"
@@ -50,6 +51,7 @@ class Origin:
     instant_s: float | None = None
     stamps: str | None = None
     unit: str | None = None
+    is_centred: bool = False
 
 
 def open_solar(path: Path, keys: SolarKeys, findings: Findings) -> tuple[TableShape, Origin]:
@@ -75,7 +77,7 @@ def _origin(shape: TableShape) -> Origin:
         if any("instant" in name for name in columns) and "shortwaveradiation" not in map(
             bare_key, shape.header
         ):
-            return Origin("Open-Meteo", lat, lon, offset_s / 3600, instant_s=0.0)
+            return Origin("Open-Meteo", lat, lon, offset_s / 3600, instant_s=0.0, is_centred=True)
         return Origin("Open-Meteo", lat, lon, offset_s / 3600, stamps="end")
     if about.get("timezone") is not None and {"month", "hour"} <= columns:
         return Origin("NSRDB", lat, lon, about["timezone"], instant_s=0.0)

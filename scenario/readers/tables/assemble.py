@@ -92,7 +92,7 @@ def assemble(readings: TableValues, source: Source) -> Series:
 def _summed(readings: TableValues, grid: Grid, source: Source) -> tuple[Indices, Array]:
     """The values of each row and site, with the number `row * sites + site` of each, in order."""
     cells = grid.row * len(readings.sites) + readings.site
-    if readings.part is None:
+    if readings.part is None or not readings.parts_add:
         return without_repeats(readings, cells, source)
     parts = int(readings.part.max()) + 1
     cells, values = without_repeats(readings, cells * parts + readings.part, source)
@@ -177,12 +177,13 @@ def _with_values(readings: TableValues, keeps_gaps: bool) -> TableValues:
     kept = ~np.isnan(values).all(axis=1)
     if not kept.any():
         raise InputError(f"{readings.path} has no values to use. Export it again.")
-    if readings.part is not None:
+    if readings.parts_add:
         return replace(readings, values=np.nan_to_num(values))
     if kept.all() or keeps_gaps:
         return readings
     line, time, site = readings.line[kept], readings.time[kept], readings.site[kept]
-    return replace(readings, line=line, time=time, site=site, values=values[kept])
+    part = None if readings.part is None else readings.part[kept]
+    return replace(readings, line=line, time=time, site=site, part=part, values=values[kept])
 
 
 def _check_size(path: Path, rows: int, columns: int, start_s: float, row_s: float) -> None:
@@ -220,6 +221,10 @@ def merge(parts: Sequence[tuple[Path, Series]], source: Source) -> Series:
                 f"{local(part.start_s + differ[0][0] * row_s, 'UTC')} another value than an "
                 f"earlier file. Set {source.table}.repeats to {RULES}."
             )
+        # Files for different cells cover the same times. Equal values in an overlap are a repeat.
+        if rule == "sum" and both.any() and (has_new & ~both).any() and (old == new)[both].all():
+            source.findings.notices.append(f"{path.name} repeats an earlier file in part.")
+            has_new, both = has_new & ~both, both & False
         merged = {"sum": old + new, "mean": old + new, "max": np.fmax(old, new), "first": old}
         values[block] = np.where(both, merged.get(rule or "", new), np.where(has_new, new, old))
         counts[block] += has_new

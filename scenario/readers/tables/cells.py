@@ -92,7 +92,7 @@ def _split(cell: str) -> tuple[str, str, float]:
 def _tidy(cell: str) -> str:
     """A cell without currency signs, percent signs or digit spacing, and with a plain minus."""
     text = unicodedata.normalize("NFKC", cell).lower().replace("\u2212", "-")
-    text = text.strip("'%\u20ac$\u00a3\u00b0 \t")
+    text = re.sub(r"[\u20ac$\u00a3] ?", "", text).strip("'%\u00b0 \t")
     if text.endswith(("-", ")")) and (owed := re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", text)):
         text = f"-{owed[1] or owed[2]}"  # As accountants write it.
     return _GROUPING.sub("", text)

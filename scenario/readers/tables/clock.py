@@ -198,8 +198,12 @@ def _with_periods(
     of_day: defaultdict[float, set[int]] = defaultdict(set)
     for stamp, number in zip(readings.stamps, numbers, strict=True):
         of_day[stamp.clock_s(False)].add(number - first)
-    odd = _days_counted_through(of_day, length_s, zone)
-    if not odd and (odd := _days_counted_through(of_day, length_s, source.zone)):
+    # Markets have moved from hours to quarter hours. Only the last day may have been cut short.
+    lengths_s = dict.fromkeys(of_day, length_s)
+    hourly = [set(range(hours)) for hours in (23, 24, 25)]
+    lengths_s |= {day_s: 3600 for day_s in sorted(of_day)[:-1] if of_day[day_s] in hourly}
+    odd = _days_counted_through(of_day, lengths_s, zone)
+    if not odd and (odd := _days_counted_through(of_day, lengths_s, source.zone)):
         source.findings.notices.append(
             f"{readings.path.name} has a day of 23 or 25 hours when the clocks of {source.zone} "
             f"change, so it is read in that zone and not in {zone}."
@@ -207,7 +211,7 @@ def _with_periods(
         zone = source.zone
 
     def with_time(stamp: Stamp, number: int) -> Stamp:
-        second = (number - first) * length_s
+        second = (number - first) * lengths_s[stamp.clock_s(False)]
         if second >= DAY_S + length_s * (not first) and stamp.clock_s(False) not in odd:
             raise InputError(
                 f"{readings.path}: {stamp.year}-{stamp.month:02}-{stamp.day:02} has a period "
@@ -220,13 +224,14 @@ def _with_periods(
 
 
 def _days_counted_through(
-    of_day: dict[float, set[int]], length_s: float, zone: tzinfo
+    of_day: dict[float, set[int]], lengths_s: dict[float, int], zone: tzinfo
 ) -> dict[float, float]:
     """The days of a clock change whose periods are counted through it, with midnight's offset."""
     found = {}
     for day_s, numbers in of_day.items():
         begin_s, end_s = (utc_candidates_s(day_s + later_s, zone)[0] for later_s in (0, DAY_S))
-        if end_s - begin_s != DAY_S and numbers == set(range(int((end_s - begin_s) // length_s))):
+        periods, more_s = int((end_s - begin_s) // lengths_s[day_s]), end_s - begin_s - DAY_S
+        if more_s and max(numbers) == periods - 1 and (more_s > 0 or len(numbers) == periods):
             found[day_s] = day_s - begin_s
     return found
 

@@ -109,6 +109,9 @@ def _header_above(table: Table, first: int, column: int) -> Header:
     top = named[-1] if named else len(above) - 1
     while top and _needs_row_above(above[top:], above[top - 1][1], column):
         top -= 1
+        # Such a header goes on up while rows leave the time's cell empty, and fill the rest.
+        while top and not above[top - 1][1][column] and _filled(above[top - 1][1]) == widest - 1:
+            top -= 1
     return _header(above[top:], column)
 
 

@@ -9,6 +9,7 @@ from enaam.scenario.series import DAY_S, Array
 
 # A counter that falls under this share of its last reading has started anew.
 _RESET_SHARE = 0.25
+_WRAP = 2.0**32
 _FEWEST_RISES = 6
 _FEWEST_COARSE_ROWS = 6
 
@@ -79,15 +80,14 @@ def spread_coarse_rows(values: Array, most_rows: int, ends: bool, adds_up: bool)
     """
     known = np.flatnonzero(~np.isnan(values))
     steps, filled = np.diff(known), 0
-    if not (fine := known[:-1][steps == 1]).size:
-        return 0
+    fine = known[:-1][steps == 1]
     starts = np.flatnonzero(np.diff(steps, prepend=0))
     for first, end in zip(starts, np.append(starts[1:], len(steps)), strict=True):
         length = int(steps[first])
         if not 1 < length <= most_rows or end - first < _FEWEST_COARSE_ROWS:
             continue
         rows = known[first + ends : end + ends]
-        if adds_up and values[rows].mean() < np.sqrt(length) * values[fine].mean():
+        if adds_up and fine.size and values[rows].mean() < np.sqrt(length) * values[fine].mean():
             continue
         at = known[first] + ends
         values[at : at + length * len(rows)] = np.repeat(values[rows] / length**adds_up, length)
@@ -98,6 +98,7 @@ def spread_coarse_rows(values: Array, most_rows: int, ends: bool, adds_up: bool)
 def _counter_readings(times_s: Array, values: Array) -> tuple[Array, Array]:
     """The readings without gaps, and without the zeros of a device that was only offline."""
     times_s, values = times_s[~np.isnan(values)], values[~np.isnan(values)]
+    values = _unwrapped(values)
     others = np.flatnonzero(values)
     if len(others) < 2:
         return times_s, values
@@ -107,6 +108,16 @@ def _counter_readings(times_s: Array, values: Array) -> tuple[Array, Array]:
     resumes = np.where(after == 0, following > _RESET_SHARE * values.max(), following >= before)
     kept = (values != 0) | ~resumes
     return times_s[kept], values[kept]
+
+
+def _unwrapped(values: Array) -> Array:
+    """The readings of a counter of 32 bits, as SNMP has, as if it never overflowed."""
+    changes = np.diff(values)
+    wraps, rises = changes[changes < 0] + _WRAP, changes[changes > 0]
+    if not (wraps.size and rises.size) or values.max() >= _WRAP or rises.max() >= _WRAP / 2:
+        return values
+    overflows = np.append(0, (changes < 0).cumsum())
+    return values + _WRAP * overflows if wraps.max() <= 1.5 * rises.max() else values
 
 
 def _covered(times_s: Array, is_known: np.typing.NDArray[np.bool_], edges_s: Array) -> Array:

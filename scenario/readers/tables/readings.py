@@ -4,6 +4,7 @@ import re
 from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,10 @@ from numpy.typing import NDArray
 from enaam.model.errors import InputError
 from enaam.scenario.ids import clean_name
 from enaam.scenario.notices import Findings, quote, some
-from enaam.scenario.readers.tables.cells import Numbers, is_quantity, unit_in_cell
+from enaam.scenario.readers.tables.cells import Numbers, bare_key, is_quantity, unit_in_cell
 from enaam.scenario.readers.tables.shape import TableShape
 from enaam.scenario.readers.tables.times import Stamp, parse_stamp
+from enaam.scenario.readers.tables.units import parse_unit
 from enaam.scenario.series import MAX_CELLS, Array
 
 Indices = NDArray[np.int64]
@@ -30,8 +32,9 @@ class TableValues:
 
     `line`, `time`, `site` and `part` have an item for each row. `time` indexes the distinct
     `stamps` and their `texts`, and `site` indexes `sites`. A wide table has one site, with no name,
-    and many `columns`. A long one has one column. Rows of one site and time that differ in `part`,
-    such as a country code, add up. `used` is the columns of the table that were read.
+    and many `columns`. A long one has one column. `part` tells rows of one site and time apart,
+    as a cell does. If `parts_add`, as for country codes, they add up without a rule. `used`
+    is the table's columns of sites and values.
     """
 
     shape: TableShape
@@ -45,6 +48,7 @@ class TableValues:
     site: Indices
     values: Array
     part: Indices | None = None
+    parts_add: bool = False
 
     @property
     def path(self) -> Path:
@@ -83,7 +87,7 @@ def read_rows(
     findings: Findings,
     site_column: int | None = None,
     site_in: Callable[[str], str | None] = str,
-    part_column: int | None = None,
+    part_columns: Sequence[int] = (),
 ) -> TableValues:
     """Parse the time and the numbers in `columns` of every row under the header.
 
@@ -94,10 +98,12 @@ def read_rows(
     numbers = shape.table.numbers(cell for column in columns for cell in shape.sample(column))
     units = [unit_in_cell(next(iter(shape.sample(column)), "")) for column in columns]
     parsers, has_units = [replace(numbers, unit=unit) for unit in units], any(units)
+    first_unit = "" if shape.unit_column is None else shape.sample(shape.unit_column)[0].strip()
     times, bad = _Times(path), Findings()
     site_of: dict[str, int] = {}
     sites: dict[str, int] = {}
-    parts: dict[str, int] = {}
+    parts: dict[object, int] = {}
+    part_in = itemgetter(*part_columns) if part_columns else None
     indices, values = array("i"), array("d")
     for line, cells in shape.rows():
         text = shape.time_of(cells)
@@ -109,20 +115,25 @@ def read_rows(
                 site_of[label] = sites.setdefault(name, len(sites)) if name else -1
             if (site := site_of[label]) < 0:
                 continue
+        if time < 0 and _is_another_header(shape, cells, columns):
+            findings.notices.append(f"{path.name}: left out another table, from line {line} on.")
+            break
         try:
             if (time < 0 or len(cells) > width) and _is_skipped(shape, cells, columns, time):
                 continue
             texts = [cells[column] for column in columns]
-            values.extend(
-                [*map(Numbers.read, parsers, texts)] if has_units else numbers.read_all(texts)
-            )
+            row = [*map(Numbers.read, parsers, texts)] if has_units else numbers.read_all(texts)
+            if shape.unit_column is not None and not has_units:
+                factor = _factor(cells[shape.unit_column].strip(), first_unit)
+                row = [value * factor for value in row]
+            values.extend(row)
         except ValueError as error:
             place = f"{path}, line {line}{_bad_column(shape, cells, columns, parsers)}"
             bad.problems.append(f"{place}: {error}.")
             if len(bad.problems) == _MAX_BAD_ROWS:
                 break
             continue
-        part = 0 if part_column is None else parts.setdefault(cells[part_column], len(parts))
+        part = parts.setdefault(part_in(cells), len(parts)) if part_in else 0
         indices.extend((line, time, site, part))
         if len(values) > MAX_CELLS or len(indices) > 4 * MAX_ROWS:
             raise _too_many(path, f"{MAX_ROWS:,} rows or {MAX_CELLS:,} values")
@@ -133,7 +144,7 @@ def read_rows(
     line_of, time_of, site_index, part_of = np.asarray(indices).reshape(-1, 4).T
     return TableValues(
         shape,
-        frozenset(at for at in (*columns, site_column, part_column) if at is not None),
+        frozenset(at for at in (*columns, site_column) if at is not None),
         times.stamps,
         times.texts,
         [""] if site_column is None else list(sites),
@@ -142,7 +153,7 @@ def read_rows(
         time_of,
         site_index,
         np.asarray(values).reshape(-1, len(columns)),
-        None if part_column is None else part_of,
+        part_of if part_in else None,
     )
 
 
@@ -150,6 +161,24 @@ def report_unused(path: Path, names: Sequence[str], findings: Findings) -> None:
     """Add a notice that these sites of a file were left out, since the site list lacks them."""
     if names:
         findings.notices.append(f"{path.name}: left out {some(names)}, which the sites file lacks.")
+
+
+def _factor(unit: str, first: str) -> float:
+    """What turns a row's unit into the first row's."""
+    if unit.lower() in (first.lower(), ""):
+        return 1.0
+    own, wanted = parse_unit(unit), parse_unit(first)
+    if own and wanted and own.name == wanted.name:
+        return own.factor / wanted.factor
+    raise ValueError(f"its unit is {quote(unit)}, and not {quote(first)}. Pick rows with `where`")
+
+
+def _is_another_header(shape: TableShape, cells: list[str], columns: Sequence[int]) -> bool:
+    """Whether a row begins a table of other things, as the daily one after Open-Meteo's hourly."""
+    top, time = shape.header_rows.rows[0], shape.header_rows.time or 0
+    if len(shape.header_rows.rows) > 1 or not cells[time] or cells[time].strip() != top[time]:
+        return False
+    return any(bare_key(cells[at]) != bare_key(top[at]) for at in columns)
 
 
 def _is_skipped(shape: TableShape, cells: list[str], columns: Sequence[int], time: int) -> bool:

@@ -14,7 +14,7 @@ from enaam.scenario.readers.tables.readings import Indices, TableValues
 from enaam.scenario.series import Array
 
 RULES = '"sum", "mean", "max", "first" or "last"'
-_NAMES_PART = re.compile(r"cel|sect|sekt|carrier|band|layer|tech|\brat\b|object|trx|port", re.I)
+NAMES_PART = re.compile(r"cel|sect|sekt|carrier|band(?!w)|layer|tech|\brat\b|object|trx", re.I)
 _NAMES_SERIES = re.compile(
     r"entity|sensor|field|measurement|name|metric|tag|channel|param|device|inverter|topic|signal|item",
     re.I,
@@ -25,7 +25,7 @@ def without_repeats(readings: TableValues, cells: Indices, source: Source) -> tu
     """The sorted, distinct cells and their values, with repeats resolved by the `repeats` key."""
     if (np.diff(cells) > 0).all():
         return cells, readings.values
-    order = np.argsort(cells, kind="stable")
+    order = _sorted_rows(readings, cells, source)
     cells, values = cells[order], readings.values[order]
     first = np.flatnonzero(np.diff(cells, prepend=-1))
     if len(first) == len(cells):
@@ -33,8 +33,11 @@ def without_repeats(readings: TableValues, cells: Indices, source: Source) -> tu
     rule = source.keys.repeats
     highest = np.fmax.reduceat(values, first)
     if rule is None:
-        differ = np.argwhere(highest > np.fmin.reduceat(values, first))
-        if len(differ):
+        conflicts = highest > np.fmin.reduceat(values, first)
+        if readings.part is not None and not readings.parts_add:
+            parts = readings.part[order]
+            conflicts[np.maximum.reduceat(parts, first) > np.minimum.reduceat(parts, first)] = True
+        if len(differ := np.argwhere(conflicts)):
             group, column = differ[0]
             raise _conflict(readings, order[cells == cells[first[group]]], column, source)
     source.findings.notices.append(
@@ -48,6 +51,19 @@ def without_repeats(readings: TableValues, cells: Indices, source: Source) -> tu
         sums = np.where(counts, np.add.reduceat(np.nan_to_num(values), first), np.nan)
         return cells[first], sums / np.maximum(counts, 1) if rule == "mean" else sums
     return cells[first], highest
+
+
+def _sorted_rows(readings: TableValues, cells: Indices, source: Source) -> Indices:
+    """The rows in the order of their cells. A radio cell's row that comes twice counts once."""
+    rows = np.arange(len(cells))
+    if readings.part is not None and not readings.parts_add:
+        whole = np.column_stack([cells, readings.part, readings.values.view(np.int64)])
+        rows = np.sort(np.unique(whole, axis=0, return_index=True)[1])
+        if twice := len(cells) - len(rows):
+            source.findings.notices.append(
+                f"{readings.path.name}: dropped {count(twice, 'row')} that came twice."
+            )
+    return rows[np.argsort(cells[rows], kind="stable")]
 
 
 def refuse_mixed_series(readings: TableValues, source: Source) -> None:
@@ -65,12 +81,12 @@ def refuse_mixed_series(readings: TableValues, source: Source) -> None:
 
 def _conflict(readings: TableValues, rows: Indices, column: int, source: Source) -> InputError:
     values = readings.values[rows, column]
-    one, other = sorted((rows[np.nanargmin(values)], rows[np.nanargmax(values)]))
+    one, other = sorted(rows[~np.isnan(values)][np.argsort(values[~np.isnan(values)])[[0, -1]]])
     name = readings.sites[readings.site[one]] or readings.columns[column]
     text = readings.texts[readings.time[one]]
     return InputError(
         f"{readings.path}, lines {readings.line[one]} and {readings.line[other]}: {quote(name)} at "
-        f"{quote(text)} is repeated with another value. {_remedy(readings, rows, source)}."
+        f"{quote(text)} is repeated. {_remedy(readings, rows, source)}."
     )
 
 
@@ -97,18 +113,19 @@ def _remedy(readings: TableValues, rows: Indices, source: Source) -> str:
             f"name a column of whole times as {table}.time_column"
         )
     texts = [at for at, labels in differ.items() if not all(map(is_number, labels))]
-    parts = [at for at in differ if _NAMES_PART.search(shape.header[at]) or at in readings.used]
+    parts = [at for at in differ if NAMES_PART.search(shape.header[at]) or at in readings.used]
     if table == "traffic" and parts and set(texts) <= set(parts):
         rule = '"sum" to add them up' if source.adds_up else '"sum" for rates, or "mean" for loads'
         return f"The rows are for {some(differ[parts[0]], 3)}. Set traffic.repeats to {rule}"
     if chosen := [at for at in texts if at not in parts] or texts or parts:
         heading, labels = shape.header[chosen[0]], differ[chosen[0]]
-        sites = f", or if they are sites set {table}.site_column" * hasattr(
-            source.keys, "site_column"
-        )
+        other = {
+            "traffic": ", or if they are sites set traffic.site_column",
+            "solar": ', or if they are the inverters of one plant set solar.repeats to "sum"',
+        }
         return (
             f"Under {quote(heading)} the rows have {some(labels)}. Pick one, as in "
-            f"{table}.where = {_condition(heading, labels[0])}{sites}"
+            f"{table}.where = {_condition(heading, labels[0])}{other.get(table, '')}"
         )
     stamp = readings.stamps[readings.time[rows[0]]]
     if len(cells) == 2 and 0 < stamp.second <= 3 * 3600 and stamp.offset_s is None:

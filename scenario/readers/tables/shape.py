@@ -1,8 +1,10 @@
 """The layout of a table of values over time: its headings, its time and its columns of values."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
+from functools import cached_property
 from itertools import islice
 
 from enaam.model.errors import InputError
@@ -13,6 +15,7 @@ from enaam.scenario.readers.tables.cells import (
     find_column,
     is_missing,
     is_quantity,
+    is_unit,
     key,
     unit_in_cell,
 )
@@ -20,8 +23,10 @@ from enaam.scenario.readers.tables.header import Header, find_header
 from enaam.scenario.readers.tables.pivot import unpivoted
 from enaam.scenario.readers.tables.table import Table
 from enaam.scenario.readers.tables.time_columns import from_calendar, from_stamps
+from enaam.scenario.readers.tables.times import NUMBER_MARK
 from enaam.scenario.readers.tables.zones import zone_in_header, zone_in_preamble
 
+_NAMES_ZONE = re.compile(r"timezone|tz$|zeitzone|fuseau|zonahoraria|fusoorario|utcoffset$")
 MAX_LABELS = 20_000
 _UNIT_COLUMNS = ("unit", "units", "uom", "unitofmeasurement", "einheit", "unite", "unita")
 
@@ -47,6 +52,14 @@ class TableShape:
         """The rows above the header."""
         return [cells for line, cells in self.table.head if line < self.header_rows.first_line]
 
+    @cached_property
+    def unit_column(self) -> int | None:
+        """The column that gives each row's unit, if there is one."""
+        column = find_column(self.header, _UNIT_COLUMNS)
+        # A unit may also be a device, whose name is no unit of measure.
+        first = "" if column is None else "".join(self.sample(column)[:1])
+        return column if is_unit(first) or re.search(r"(?i)wh|/|per|erl", first) else None
+
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """The rows under the header, with their line numbers, and none shorter than the header."""
         return _padded(self.table, self.header_rows.line, len(self.header))
@@ -71,9 +84,8 @@ class TableShape:
     def heading(self, column: int) -> str:
         """A column's heading, with any unit that its cells or a column of units state."""
         unit = unit_in_cell(next(iter(self.sample(column)), ""))
-        if not unit and (units := find_column(self.header, _UNIT_COLUMNS)) is not None:
-            stated = set(map(str.strip, self.sample(units)))
-            unit = stated.pop() if len(stated) == 1 else ""
+        if not unit and self.unit_column is not None:
+            unit = next(iter(self.sample(self.unit_column)), "").strip()
         return f"{self.header[column]} ({unit})" if unit else self.header[column]
 
     def is_numeric(self, column: int) -> bool:
@@ -137,10 +149,22 @@ def find_shape(table: Table, keys: SeriesKeys) -> TableShape:
         time = from_stamps(headings, rows, header.time, named[0] if named else None)
     shape = TableShape(table, header, headings, *time)
     shape = replace(shape, zone=zone_in_header(time.heading) or zone_in_preamble(shape.preamble))
+    shape = _with_zone_column(shape)
     for condition in keys.where or ():
         name, _, value = (part.strip() for part in condition.partition("="))
         shape = _having(shape, shape.named_column(name, "where"), value)
     return shape
+
+
+def _with_zone_column(shape: TableShape) -> TableShape:
+    """The shape with the zone that a column states, for all rows or for each."""
+    named = (at for at, name in enumerate(shape.header) if _NAMES_ZONE.match(key(name)))
+    if (column := next(named, None)) is None:
+        return shape
+    (labels,), time_of = shape.labels([column]), shape.time_of
+    if len(labels) == 1 or NUMBER_MARK in time_of(next(shape.rows())[1]):
+        return replace(shape, zone=zone_in_header("/".join(labels)) or shape.zone)
+    return replace(shape, time_of=lambda cells: f"{time_of(cells)} {cells[column]}".strip())
 
 
 def _having(shape: TableShape, column: int, value: str) -> TableShape:

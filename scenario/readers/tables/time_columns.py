@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from datetime import date, timedelta
+from functools import partial
 from itertools import islice
 from operator import itemgetter
 from typing import NamedTuple
@@ -19,9 +20,10 @@ from enaam.scenario.readers.tables.zones import zone_in_header
 from enaam.scenario.readers.years import TYPICAL_YEAR
 
 Rows = Callable[[], Iterable[list[str]]]
+_Text = Callable[[list[str]], str]
 _TIME_WORD = re.compile(
     r".*time.*|date.*|dat[ao]|datum|.*zeit.*|fecha|heure|h?ora|hour|day|mtu|ts|epoch|utc|period|"
-    r"interval|start|begin|end|from|tijd.*|tid|horodat.*|giorno|dia|tag|jour|tarih|czas"
+    r"interval|start|begin|end|from|clock|tijd.*|tid|horodat.*|giorno|dia|tag|jour|tarih|czas"
 )
 _PARTS = {
     "year": "year yr yyyy yy jahr annee anno ano jaar rok ar vuosi yil tahun",
@@ -39,11 +41,12 @@ _FILLER = re.compile(
 )
 _CLOCK = re.compile(
     r"(?:1899-12-3.T|1900-01-0.T)?(\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
-    r"(?: ?[A-Z]{1,4}|\+\d\d:?\d\d)?)(?: ?[-\u2013] ?\d.*)?"
+    r"(?: ?[A-Z]{1,4}|\+\d\d:?\d\d)?)(?:\s?[-\u2013]\s?\d.*)?"
 )
 # Under a heading that names it, a clock may also be 13.00, 13h, 13h30 or 13 - 14.
-_NAMED_CLOCK = re.compile(r"(\d{1,2})(?:[.hH](\d\d)|[hH]|(?= ?[-\u2013]))(?: ?[-\u2013] ?\d.*)?")
+_NAMED_CLOCK = re.compile(r"(\d{1,2})(?:[.hH](\d\d)|[hH]|(?=\s?[-\u2013]))(?:\s?[-\u2013]\s?\d.*)?")
 _NUMBER = re.compile(r"(?:he?|hour|ora|hora)? ?(\d{1,4})(?:\.0)?", re.I)
+_QUARTER = re.compile(r"H(\d\d?)Q([1-4])")
 _MIDNIGHT = re.compile(r"[T ]00:00(:00(\.0+)?)?")
 _PERIODS_A_DAY = {23, 24, 25, 46, 48, 50, 92, 96, 100}
 _COLUMNS_AT_MOST = 60
@@ -133,8 +136,12 @@ def from_stamps(header: Sequence[str], rows: Rows, found: int, stated: int | Non
     if _has_clock(rows, column) or not (clock := _clock(header, rows, column, clocks, parts)):
         return TimeColumns(header[column], itemgetter(column), taken)
 
+    clock_of: _Text = partial(_clock_text, clock=clock)
+    if clock == [parts.get("hour")] and "period" in parts:
+        clock_of = _periods_of_hours(rows, clock[0], parts["period"]) or clock_of
+
     def time_of(cells: list[str]) -> str:
-        return f"{_MIDNIGHT.split(cells[column])[0].strip()} {_clock_text(cells, clock)}"
+        return f"{_MIDNIGHT.split(cells[column])[0].strip()} {clock_of(cells)}"
 
     heading = " + ".join(header[i] for i in (column, *clock))
     return TimeColumns(heading, time_of, taken | set(clock))
@@ -191,7 +198,7 @@ def _clock(
     named = {
         part: at
         for part, at in parts.items()
-        if is_numbered(head[0][at]) or _NAMED_CLOCK.fullmatch(head[0][at].strip())
+        if any(form.fullmatch(head[0][at].strip()) for form in (_NUMBER, _NAMED_CLOCK, _QUARTER))
     }
     if clocks:
         return [min(clocks, key=lambda at: names_end(header[at]))]
@@ -222,12 +229,33 @@ def _counting_column(header: Sequence[str], rows: Rows, day: int) -> list[int]:
     return []
 
 
+def _periods_of_hours(rows: Rows, hour: int, period: int) -> _Text | None:
+    """For periods that are counted anew in each hour: what gives a row's period of the day."""
+    pairs = {
+        (cells[hour].strip(), cells[period].strip()) for cells in islice(rows(), _ROWS_SEARCHED)
+    }
+    numbers = [(int(h), int(p)) for h, p in pairs if h.isdecimal() and p.isdecimal()]
+    periods = {p for _, p in numbers}
+    if len(periods) not in (2, 4, 12) or periods != set(range(1, len(periods) + 1)):
+        return None
+    first = min(1, *(h for h, _ in numbers))
+
+    def clock_of(cells: list[str]) -> str:
+        with suppress(ValueError):
+            return f"{NUMBER_MARK}{(int(cells[hour]) - first) * len(periods) + int(cells[period])}"
+        return cells[hour]
+
+    return clock_of
+
+
 def _clock_text(cells: list[str], clock: list[int]) -> str:
     cell = cells[clock[0]].strip().replace("1 day, 0:", "24:")  # As a spreadsheet keeps 24:00.
     if len(clock) == 2 and ":" not in cell:
         return f"{_whole(cell)}:{_whole(cells[clock[1]]):0>2}"
     if found := _CLOCK.fullmatch(cell):
         return found[1]
+    if found := _QUARTER.fullmatch(cell):
+        return f"{NUMBER_MARK}{4 * (int(found[1]) - 1) + int(found[2])}"
     if found := _NUMBER.fullmatch(cell):
         return f"{NUMBER_MARK}{int(found[1])}"
     return f"{found[1]}:{found[2] or '00'}" if (found := _NAMED_CLOCK.fullmatch(cell)) else cell

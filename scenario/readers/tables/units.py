@@ -6,9 +6,18 @@ from functools import lru_cache
 from typing import NamedTuple
 
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "p": 1e15}
-_SPELT = {"kilo": "k", "mega": "M", "giga": "G", "tera": "T", " per ": "/", "_": " ", "^": ""}
+_SPELT = {
+    "k w": "kW",
+    "kilo": "k",
+    "mega": "M",
+    "giga": "G",
+    "tera": "T",
+    " per ": "/",
+    "_": " ",
+    "^": "",
+}
 _ENERGY = re.compile(
-    r"(?<![^\W\d_])(?P<prefix>[kmgt]?)(?P<base>wh|w h|watt[ -]?hours?|watts?|w|j)"
+    r"(?<![^\W\d_])(?P<prefix>[kmgt]?)(?P<base>whr?|w h|watt[ -]?hours?|watts?|w|j)"
     r"(?:[ /.*\u00b7]*(?:(?P<area>c?m ?-?2|sq ?m)|(?P<peak>k?wp|(?<=/)kw)))?(?![^\W_])",
     re.I,
 )

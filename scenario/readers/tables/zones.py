@@ -44,9 +44,15 @@ _REGIONS = {
     r"AEDT": "Australia/Sydney",
 }
 _OFFSET = r"([+-]) ?(1[0-4]|0?\d)(?::?([0-5]\d))?(?!\d)"
+_SPELT = re.compile(
+    r"\b(australian )?(eastern|central|mountain|pacific|greenwich|east africa|west africa)"
+    r"( european)?( standard| daylight| prevailing| summer| mean)? time\b",
+    re.I,
+)
 _LABEL = re.compile(
     r"time ?zone|\btz\b|zeitzone|fuseau|zona horaria|fuso|tijdzone|time standard|utc offset|"
-    r"\b(times?|timestamps?|dates?|hours)( are| is)?( given| shown)?( in|(?= utc| gmt))\b",
+    r"\b(times?|timestamps?|dates?|hours)( are| is)?( given| shown)?( in|(?= utc| gmt))\b|"
+    r"\btimes are\b",
     re.I,
 )
 
@@ -57,6 +63,7 @@ def zone_in_header(header: str) -> tzinfo | None:
         with suppress(KeyError, ValueError, OSError):
             return ZoneInfo(name)
     text = spaced(header).replace("\u2212", "-")
+    text = _SPELT.sub(lambda found: "".join(word[0] for word in found[0].upper().split()), text)
     fixed = re.search(rf"\b(?:utc|gmt)\b(?! ?/ ?bst)(?: ?{_OFFSET})?", text, re.I)
     if fixed := fixed or re.search(rf"(?:^|[(\[ ])(?=.\d\d:\d\d){_OFFSET}", text):
         ahead = timedelta(hours=int(fixed[2] or 0), minutes=int(fixed[3] or 0))

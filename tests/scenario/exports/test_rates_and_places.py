@@ -37,6 +37,7 @@ def rates(project, table, **keys):
         ("Price per kWh", "\u00a30.25", "GBP"),
         ("Price per MWh,Currency", "250,NOK", "NOK"),
         ("Price", "25 ct/kWh", "EUR"),
+        ("LBMP ($/MWHr)", "$250", "$"),
     ],
 )
 def test_a_price_in_any_unit_and_currency(project, heading, cell, currency):
@@ -61,6 +62,7 @@ def test_a_sign_that_currencies_share_yields_to_the_stated_one(project):
         ("kg CO\u2082 per kWh", 0.4),
         ("CO2 (tonnes/GWh)", 400),
         ("intensity", 400),
+        ("value,units", "881.849,lbs_co2_per_mwh"),
     ],
 )
 def test_carbon_in_any_unit(project, heading, cell):
@@ -101,6 +103,12 @@ def test_rates_that_are_far_off_are_doubted(project, table, heading, cell, is_do
 @pytest.mark.parametrize(
     ("header", "row", "currency"),
     [
+        (
+            "Date,Hour,HOEP",
+            lambda t, v: f"{t - timedelta(hours=5):%F},{(t.hour - 5) % 24 + 1},{v}",
+            "CAD",
+        ),
+        ("Elspot prices in NOK/MWh\ntime,Oslo", lambda t, v: f"{t},{v}", "NOK"),
         (
             "REGION,SETTLEMENTDATE,DEMAND,RRP",
             lambda t, v: f"X,{t + timedelta(hours=11):%F %T},1,{v}",
@@ -182,3 +190,26 @@ def test_a_missing_position_sets_no_zone_and_makes_no_neighbours(project):
     network = load_scenario(draft.path).network
     assert (network.timezone, network.neighbours["a"]) == ("Africa/Nairobi", ())
     assert "'a', 'b': 0,0" in str(draft.notices)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("Latitude (\u00b0S),Longitude (\u00b0W)", "12.5,77.25"),
+        ("Latitude,N/S,Longitude,E/W", "12.5,S,77.25,W"),
+        ("LAT_DEG,LAT_MIN,LAT_SEC,LAT_DIR,LON_DEG,LON_MIN,LON_SEC,LON_DIR", "12,30,0,S,77,15,0,W"),
+        ("Position (lon/lat)", '"-77.25, -12.5"'),
+        ("lat,lon", "0,0\na,12S3000,77W1500"),
+    ],
+)
+def test_a_position_in_other_columns(project, header, cells):
+    project.write("sites.csv", f"site,{header}\na,{cells}\n")
+    (site,) = project.load().network.sites.values()
+    assert (site.lat, site.lon) == (-12.5, -77.25)
+
+
+def test_init_doubts_angles_that_are_swapped(project):
+    project.write("sites.csv", "site,lat,lon\na,36.8,-1.3\n")
+    files = {name: [project.folder / f"{name}.csv"] for name in ("traffic", "sites")}
+    draft = init_scenario(project.folder / "new", files, ["timezone=Africa/Nairobi"])
+    assert "swapped" in str(draft.notices)

@@ -123,6 +123,8 @@ def test_a_typical_year_with_the_day_first(project):
             "time,PV to battery,PV to consumers,Grid to battery\n,kWh,kWh,kWh",
             lambda i: f"{sun(i) / 2000},{sun(i) / 2000},1",
         ),
+        ("time,PV power (W)", lambda i: -sun(i)),
+        (",Total yield,Power\n,Counter,Analog\ntime,kWh,kW", lambda i: f"{i},{sun(i) / 1000}"),
         ("time,value,unit", lambda i: f"{sun(i) / 1e6},MW"),
         ("time,E-Total (Wh)", lambda i: (10**6 + sun(np.arange(i)).sum()) * (2 < i % 24 < 21)),
     ],
@@ -176,6 +178,12 @@ def test_an_uneven_counter_and_rows_only_for_changes(project):
     )
     assert "solar.changes_only = true" in project.refusal(solar={"file": "sun.csv"})
     assert watts(project, peak_kw=1, changes_only=True).sum() == pytest.approx(3900)
+
+
+def test_a_second_table_is_left_out(project):
+    path = project.table("sun.csv", "time,PV (W)", lambda i, t: f"{t},{sun(i)}")
+    path.write_text(path.read_text() + "\ntime,Sunshine (s)\n2024-06-14,30000\n")
+    assert np.allclose(watts(project, peak_kw=1), sun(DAY))
 
 
 def test_a_missing_day_is_not_taken_for_a_night(project):

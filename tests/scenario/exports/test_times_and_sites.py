@@ -205,7 +205,7 @@ def test_times_may_run_across(project, across):
 def test_a_header_of_several_rows_with_merged_cells(project):
     header = ",a,,b,\nTime,DL,UL,DL,UL\n,GB,GB,MB,MB"
     project.table("traffic.csv", header, lambda i, t: f"{t},{busy(i)},1,{1000 * busy(i)},2")
-    assert "traffic.column to one of 'DL', 'UL'" in project.refusal()
+    assert "Set traffic.column" in project.refusal()
     assert np.allclose(volumes(project, traffic={"column": "DL"}), busy(DAY))
 
 
@@ -250,3 +250,77 @@ def test_a_counter_survives_a_restart_and_a_ramp_is_only_doubted(project):
     project.table("traffic.csv", "time,a,b", lambda i, t: f"{t},{5 * i},{5 * i}")
     assert "set traffic.counter = true" in str(project.load().notices)
     assert np.allclose(volumes(project, traffic={"counter": True}), 5)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        (
+            "time,site,Value,Unit",
+            lambda t, v: f"{t},a," + (f"{v / 1000},GB" if v > 200 else f"{v},MB"),
+        ),
+        ("time,Time zone,site,MB", lambda t, v: f"{t + timedelta(hours=3):%F %R},EAT,a,{v}"),
+        (
+            "time,TZ,site,MB",
+            lambda t, v: (
+                f"{t + timedelta(hours=t.day % 2):%F %R},{'CET' if t.day % 2 else 'UTC'},a,{v}"
+            ),
+        ),
+        (
+            "Times are Eastern Standard Time\ntime,site,MB",
+            lambda t, v: f"{t - timedelta(hours=5):%F %R},a,{v}",
+        ),
+        ("host,clock,value", lambda t, v: f"a(700),{t.timestamp():.0f},{v}"),
+        ("time,site,Cell,MB", lambda t, v: f"{t},a,1,{v / 2}\n{t},a,2,{v / 2}\n{t},a,Total,{v}"),
+        ("time,site,Cell,MB", lambda t, v: f"{t},a,1,{v - 1}\n{t},a,2,1\n{t},a,2,1"),
+        ("time,Cell,MB", lambda t, v: f"{t},a_L1,{v}\n{t},a_North_L1,50"),
+        ("time,a_L1,a_L2,other", lambda t, v: f"{t},{v - 1},1,7"),
+        (
+            "Date,Hour,Interval,site,MB",
+            lambda t, v: "\n".join(f"{t:%F},{t.hour + 1},{n},a,{v / 4}" for n in (1, 2, 3, 4)),
+        ),
+        (
+            "Fecha,Periodo,site,MB",
+            lambda t, v: "\n".join(f"{t:%F},H{t.hour + 1}Q{n},a,{v / 4}" for n in (1, 2, 3, 4)),
+        ),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_adding_up_gives_the_sites_own_traffic_and_no_more(project, header, row):
+    project.table("traffic.csv", header, lambda i, t: row(t, busy(i)))
+    found = volumes(project, sites={"only": ["a"]}, traffic={"repeats": "sum"})
+    assert np.allclose(found, busy(DAY))
+
+
+def test_exports_that_overlap_are_not_added_up(project):
+    row = lambda i, t: f"{t},{busy(t.hour)},1"  # noqa: E731
+    project.table("1.csv", "time,a,b", row, 40)
+    project.table("2.csv", "time,a,b", row, 48, project.start)
+    found = volumes(project, traffic={"file": ["1.csv", "2.csv"], "repeats": "sum"})
+    assert np.allclose(found[0], busy(DAY))
+
+
+def test_a_day_of_hours_before_days_of_quarter_hours(project):
+    days = {13: 24, 14: 24, 15: 96}
+    rows = [
+        f"2024-06-{day},{n + 1},{96 // most},{96 // most}"
+        for day, most in days.items()
+        for n in range(most)
+    ]
+    project.write("traffic.csv", "\n".join(["Date,Period,a,b", *rows]))
+    assert np.allclose(volumes(project, days=2)[0], 4)
+
+
+def test_a_counter_of_32_bits_overflows(project):
+    totals = np.cumsum([0, *busy(np.arange(71))]) * 4_000_000 % 2**32
+    project.table("traffic.csv", "time,a,b", lambda i, t: f"{t},{totals[i]},{totals[i]}")
+    assert np.allclose(volumes(project), 4e6 * busy(DAY))
+
+
+def test_with_no_list_a_total_is_no_site_and_files_of_cells_are_masts(project):
+    wide = project.table("wide.csv", "time,Hill,Dale,Grand Total", lambda i, t: f"{t},1,2,3")
+    row = lambda i, t: f"{t},1,{busy(i)}\n{t},2,5"  # noqa: E731
+    own = [project.table(f"{name}.csv", "time,Cell ID,DL volume", row) for name in ("Hill", "Dale")]
+    for folder, paths in (("one", [wide]), ("two", own)):
+        made = init_scenario(project.folder / folder, {"traffic": paths}, ["traffic.repeats=sum"])
+        assert list(load_scenario(made.path).network.sites) == ["Hill", "Dale"]
