@@ -59,6 +59,14 @@ def listed_column(
     return SiteColumn(max(sizes, key=lambda at: sizes[at]), site_in) if sizes else None
 
 
+def titled_column(shape: TableShape, names: Names, known: Sequence[str]) -> SiteColumn | None:
+    """The column whose heading says that it names sites, though its first rows have none listed."""
+    titled = (at for at in _candidates(shape, known, names) if key(shape.header[at]) in known)
+    if (column := next(titled, None)) is None or wide_columns(shape, names):
+        return None
+    return SiteColumn(column, lambda text: names.find(text) and text)
+
+
 def likely_column(shape: TableShape, stated: str | None, known: Sequence[str]) -> SiteColumn | None:
     """With no site list: the column that names sites, by its heading. None for a wide table."""
     if stated:
@@ -135,7 +143,9 @@ def _candidates(shape: TableShape, known: Sequence[str], names: Names | None) ->
     titled += [i for i in whole if re.fullmatch(f"{_NODE}|{_OBJECT}|{_CELL}", keys[i])]
     titled.sort(key=lambda i: bool(re.fullmatch(_CELL, keys[i])))
     texts = [i for i in free if not shape.is_numeric(i)]
-    numbers = [i for i in whole if names and not headed and _are_listed(shape.sample(i), names)]
+    # Country codes, say, may well be the numbers of sites too.
+    is_open = not headed and all(re.fullmatch(_CELL, keys[i]) for i in titled)
+    numbers = [i for i in whole if names and is_open and _are_listed(shape.sample(i), names)]
     return list(dict.fromkeys(titled + texts + numbers))
 
 

@@ -22,6 +22,7 @@ from enaam.scenario.readers.site_names import (
     numbers_cells,
     site_of_file,
     site_within,
+    titled_column,
     wide_columns,
 )
 from enaam.scenario.readers.tables.assemble import (
@@ -104,7 +105,10 @@ def read_table(
 
 def _site_column(shape: TableShape, keys: TrafficKeys, search: SiteSearch) -> SiteColumn | None:
     if search.names:
-        return listed_column(shape, keys.site_column, search.names, SITE_HEADERS, search.within)
+        found = listed_column(shape, keys.site_column, search.names, SITE_HEADERS, search.within)
+        return found or (
+            None if search.within else titled_column(shape, search.names, SITE_HEADERS)
+        )
     found = likely_column(shape, keys.site_column, SITE_HEADERS)
     is_one_site = found and search.several and numbers_cells(shape, found.column)
     return None if is_one_site and not keys.site_column else found

@@ -324,3 +324,15 @@ def test_with_no_list_a_total_is_no_site_and_files_of_cells_are_masts(project):
     for folder, paths in (("one", [wide]), ("two", own)):
         made = init_scenario(project.folder / folder, {"traffic": paths}, ["traffic.repeats=sum"])
         assert list(load_scenario(made.path).network.sites) == ["Hill", "Dale"]
+
+
+@pytest.mark.parametrize("listed", [range(1, 100), [90]])
+def test_a_site_far_down_is_found_and_a_country_code_is_no_site(project, monkeypatch, listed):
+    monkeypatch.setattr("enaam.scenario.readers.site_names._ROWS_SEARCHED", 1600)
+    times_ms = [int(1000 * project.start.timestamp()) + 3_600_000 * hour for hour in range(24)]
+    rows = (f"{s}\t{t}\t{c}\t\t\t\t\t0.5" for s in (1, 90) for t in times_ms for c in range(1, 81))
+    project.write("traffic.csv", "\n".join(rows))
+    project.write("sites.csv", "site,lat,lon\n" + "".join(f"{site},45,9\n" for site in listed))
+    files = {name: [project.folder / f"{name}.csv"] for name in ("traffic", "sites")}
+    made = load_scenario(init_scenario(project.folder / "new", files, ["timezone=UTC"]).path)
+    assert list(made.network.sites) == [site for site in ("1", "90") if int(site) in listed]
