@@ -21,7 +21,7 @@ from enaam.scenario.loading.settings import read_settings, read_toml, timing_of
 from enaam.scenario.loading.sites import build_site, labelled, link_sites, stated_clusters
 from enaam.scenario.network import Clusters, Network
 from enaam.scenario.notices import Findings, count, quote, some
-from enaam.scenario.readers.site_list import Entry, read_site_list
+from enaam.scenario.readers.sites.site_list import Entry, read_site_list
 from enaam.scenario.synthetic import demo
 
 _OWN_TO_A_MACHINE: dict[str, Any] = {

@@ -27,9 +27,9 @@ from enaam.scenario.keys import (
 from enaam.scenario.loading.hardware import Hardware, checked_hardware, overlay
 from enaam.scenario.loading.settings import explain
 from enaam.scenario.notices import Findings, quote, some, suggest
-from enaam.scenario.readers.positions import degrees
-from enaam.scenario.readers.site_columns import TABLES
-from enaam.scenario.readers.site_list import Entry
+from enaam.scenario.readers.sites.positions import degrees
+from enaam.scenario.readers.sites.site_columns import TABLES
+from enaam.scenario.readers.sites.site_list import Entry
 
 _LINKS = ("solar", "cluster", "neighbours")
 _WORDS = ("grid", "never_sleeps", "radio_preset", "generator_quiet_hours")

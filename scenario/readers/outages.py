@@ -12,7 +12,7 @@ from enaam.scenario.ids import Names
 from enaam.scenario.keys import FileKeys, OutagesKeys
 from enaam.scenario.notices import Findings, count, some
 from enaam.scenario.outages import Outage
-from enaam.scenario.readers.site_list import SITE_HEADERS
+from enaam.scenario.readers.sites.site_list import SITE_HEADERS
 from enaam.scenario.readers.tables.cells import find_column, is_missing, is_number
 from enaam.scenario.readers.tables.table import Table, open_table
 from enaam.scenario.readers.tables.times import (

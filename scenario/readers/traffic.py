@@ -15,7 +15,7 @@ from enaam.scenario.ids import Names
 from enaam.scenario.keys import TrafficKeys
 from enaam.scenario.notices import Findings, count, quote, some
 from enaam.scenario.readers.pm_series import read_pm_files
-from enaam.scenario.readers.site_list import SITE_HEADERS
+from enaam.scenario.readers.sites.site_list import SITE_HEADERS
 from enaam.scenario.readers.tables.assemble import (
     fill_gaps,
     find_files,

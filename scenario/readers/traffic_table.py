@@ -13,7 +13,6 @@ from enaam.scenario.ids import Names
 from enaam.scenario.keys import TrafficKeys
 from enaam.scenario.notices import Findings, quote, some
 from enaam.scenario.readers.pm import LOAD_COUNTER
-from enaam.scenario.readers.site_list import SITE_HEADERS
 from enaam.scenario.readers.site_names import (
     TOTAL,
     SiteColumn,
@@ -25,6 +24,7 @@ from enaam.scenario.readers.site_names import (
     titled_column,
     wide_columns,
 )
+from enaam.scenario.readers.sites.site_list import SITE_HEADERS
 from enaam.scenario.readers.tables.assemble import (
     assemble,
 )

@@ -31,7 +31,7 @@ from enaam.scenario.loading.sites import build_site, layer_words
 from enaam.scenario.loading.sources import shift_days
 from enaam.scenario.notices import Findings, some
 from enaam.scenario.readers.rates import read_rates
-from enaam.scenario.readers.site_list import Entry, column_naming, scan_site_list
+from enaam.scenario.readers.sites.site_list import Entry, column_naming, scan_site_list
 from enaam.scenario.readers.sun.weather import open_solar
 from enaam.scenario.readers.tables.assemble import find_files
 from enaam.scenario.readers.traffic import Traffic, UnknownSitesError, read_traffic

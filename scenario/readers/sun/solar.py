@@ -15,8 +15,8 @@ from enaam.model.topology import central_site
 from enaam.scenario.ids import Names
 from enaam.scenario.keys import SolarKeys
 from enaam.scenario.notices import Findings, quote, some
-from enaam.scenario.readers.site_list import SITE_HEADERS
 from enaam.scenario.readers.site_names import listed_column, site_of_file, wide_columns
+from enaam.scenario.readers.sites.site_list import SITE_HEADERS
 from enaam.scenario.readers.sun.columns import SolarColumns, choose_columns, is_on_panel, unit_of
 from enaam.scenario.readers.sun.daylight import MOST_KW_PER_KWP, doubts, with_nights
 from enaam.scenario.readers.sun.photovoltaic import SYSTEM_LOSS, Panel, kw_per_kwp, on_panel_w_m2

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from enaam.scenario.loading.load import load_scenario
-from enaam.scenario.readers.positions import degrees
+from enaam.scenario.readers.sites.positions import degrees
 from enaam.scenario.starter.init import init_scenario
 
 

@@ -12,9 +12,9 @@ from enaam.model.topology import distance_m
 from enaam.scenario.ids import Names, clean_name
 from enaam.scenario.keys import SitesKeys
 from enaam.scenario.notices import Findings, quote, some
-from enaam.scenario.readers.positions import degrees, position_columns
-from enaam.scenario.readers.site_columns import setting_of, unused_notice
-from enaam.scenario.readers.site_maps import Record, geojson_records, kml_records
+from enaam.scenario.readers.sites.positions import degrees, position_columns
+from enaam.scenario.readers.sites.site_columns import setting_of, unused_notice
+from enaam.scenario.readers.sites.site_maps import Record, geojson_records, kml_records
 from enaam.scenario.readers.tables.cells import (
     Numbers,
     find_column,
