@@ -64,6 +64,8 @@ async def test_history_log_alerts_and_report_agree_with_what_was_done(tmp_path):
         (tmp_path / "radio").write_text(script.replace("site=$1\n", f"site=$1\n{JAM}"))
         with web_server() as receiver, Services(it, tmp_path) as services:
             await operate(it, tmp_path, services, receiver, hour_s)
+            # The appended prices begin up to three hours into the run.
+            await eventually(lambda: is_dear(it.on(TOPICS.savings("c1"))[-1]["totals"]))
             for name in ("controller", "site", "site-c", "watchdog"):
                 await services.stop(name)
             last = it.on(TOPICS.savings("c1"))[-1]
@@ -99,7 +101,11 @@ async def test_history_log_alerts_and_report_agree_with_what_was_done(tmp_path):
         for key in ("consumed_kwh", "grid_kwh", "cost"):
             summed = sum(float(row[prefix + key]) for row in totals)
             assert summed == pytest.approx(last[side][key], abs=2e-4)
-    assert last["totals"]["cost"] > 0.2 * last["totals"]["grid_kwh"] > 0
+    assert is_dear(last["totals"])
+
+
+def is_dear(totals):
+    return totals["cost"] > 0.2 * totals["grid_kwh"] > 0
 
 
 async def operate(it, folder, services, receiver, hour_s):
