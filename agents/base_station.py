@@ -104,7 +104,7 @@ class BaseStation(SiteAgent[BsCommand]):
             layers=reading.layers,
             capacity=rounded(reading.capacity, 4),
             scenario=self.network.version,
-            hands_off_until=end_s(self.bookings(), "hands-off", self.clock.now()),
+            hands_off_until=self._hands_off_until_s(),
         )
         self._layers.carried = carried or 0.0
         now_s = self.clock.now()
@@ -113,6 +113,11 @@ class BaseStation(SiteAgent[BsCommand]):
         effects = station.measured(step_s, now_s, reading.state, offered, carried, self.reflexes)
         await self._carry_out(effects)
         return await self._fit_layers()
+
+    def _hands_off_until_s(self) -> float | None:
+        if "hands-off" not in self.holds:
+            return None
+        return end_s(self.bookings(), "hands-off", self.clock.now())
 
     def unread(self) -> dict[str, Any]:
         return {"radio": "down", "scenario": self.network.version}

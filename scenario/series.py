@@ -41,6 +41,16 @@ class Series:
         """The time at which the last row ends."""
         return self.start_s + len(self.values) * self.row_s
 
+    @property
+    def starts_s(self) -> Array:
+        """The time at which each row begins."""
+        return np.asarray(self.start_s + self.row_s * np.arange(len(self.values)))
+
+    @property
+    def middles_s(self) -> Array:
+        """The time in the middle of each row."""
+        return self.starts_s + self.row_s / 2
+
     def since(self, time_s: float) -> "Series":
         """The series without the rows that end before `time_s`, apart from its last."""
         gone = min(max(int((time_s - self.start_s) // self.row_s), 0), len(self.values) - 1)

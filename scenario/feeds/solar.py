@@ -112,8 +112,7 @@ def _per_kwp(reply: SolarReply, keys: SolarForecastKeys, site: Site, path: Path)
         weather = dict(zip(series.names, series.values.T, strict=True))
         if unit == "ghi":
             panel = Panel.at(*reply.place or (site.lat, site.lon), keys.tilt_deg, keys.azimuth_deg)
-            middles_s = series.start_s + series.row_s * (np.arange(len(values)) + 0.5)
-            values = on_panel_w_m2(panel, middles_s, weather)
+            values = on_panel_w_m2(panel, series.middles_s, weather)
         values = kw_per_kwp(values, weather)
     elif unit != "kW/kWp":
         values = values / keys.peak_kw / (1000 if unit == "W" else 1)

@@ -15,10 +15,7 @@ from enaam.scenario.outages import Outage
 from enaam.scenario.readers.sites.site_list import SITE_HEADERS
 from enaam.scenario.readers.tables.cells import find_column, is_missing, is_number
 from enaam.scenario.readers.tables.table import Table, open_table
-from enaam.scenario.readers.tables.times import (
-    Moments,
-    parse_stamp,
-)
+from enaam.scenario.readers.tables.times import Moments, parse_stamp
 from enaam.scenario.readers.tables.zones import zone_in_header
 from enaam.scenario.series import DAY_S
 

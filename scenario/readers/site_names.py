@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -69,9 +70,8 @@ def titled_column(shape: TableShape, names: Names, known: Sequence[str]) -> Site
 
 def likely_column(shape: TableShape, stated: str | None, known: Sequence[str]) -> SiteColumn | None:
     """With no site list: the column that names sites, by its heading. None for a wide table."""
-    if stated:
-        column = shape.named_column(stated, "site_column")
-    elif (column := _likeliest(shape, known)) < 0:
+    column = shape.named_column(stated, "site_column") if stated else _likeliest(shape, known)
+    if column is None:
         return None
     name_of = _node_of if re.fullmatch(_OBJECT, key(shape.header[column])) else str
     return SiteColumn(column, lambda text: None if TOTAL.fullmatch(text) else name_of(text))
@@ -155,15 +155,15 @@ def _are_listed(cells: list[str], names: Names) -> bool:
     return 2 * sum(bool(names.find(cell)) for cell in different) > len(different)
 
 
-def _likeliest(shape: TableShape, known: Sequence[str]) -> int:
-    """The first candidate that can be told from its heading, or -1."""
+def _likeliest(shape: TableShape, known: Sequence[str]) -> int | None:
+    """The first candidate that can be told from its heading, if any."""
     columns = _candidates(shape, known, None)
     keys = {i: key(shape.header[i]) for i in columns}
     titled = [i for i in columns if keys[i] in known or re.fullmatch(f"{_NODE}|{_OBJECT}", keys[i])]
     titled += [i for i in columns if re.fullmatch(_CELL, keys[i])]
     if not titled:
         varied = [i for i in columns if len(set(shape.sample(i))) > 1] or columns
-        return varied[0] if varied and len(shape.value_columns()) == 1 else -1
+        return varied[0] if varied and len(shape.value_columns()) == 1 else None
     if numbers_cells(shape, titled[0]) and _repeats_in_a_row(shape, titled[0]):
         raise InputError(
             f"{shape.table.path}: {quote(shape.header[titled[0]])} repeats at one time, so it does "
@@ -176,7 +176,7 @@ def _likeliest(shape: TableShape, known: Sequence[str]) -> int:
 def _repeats_in_a_row(shape: TableShape, column: int) -> bool:
     """Whether a column of cell numbers has one number for several masts."""
     others = [i for i in _candidates(shape, (), None) if i != column and not shape.is_numeric(i)]
-    rows = [cells for (_, cells), _ in zip(shape.rows(), range(_ROWS_SEARCHED), strict=False)]
+    rows = [cells for _, cells in islice(shape.rows(), _ROWS_SEARCHED)]
     cells = {row[column] for row in rows}
     return any(len({(r[column], r[i]) for r in rows}) > len(cells) for i in others)
 

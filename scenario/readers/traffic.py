@@ -85,16 +85,13 @@ def read_traffic(
         if len({part.hint for part in parts}) > 1 and not keys.unit:
             raise InputError(f"{label}: the headers name different units. Set traffic.unit.")
         hint, scale = parts[0].hint, parts[0].scale
-        for part in (part for part in parts if scale and part.scale):
-            np.multiply(
-                part.series.values, (part.scale or 1) / (scale or 1), out=part.series.values
-            )
+        for part in parts:
+            if scale and part.scale:
+                part.series.values[:] *= part.scale / scale
         source = replace(source, adds_up=(keys.unit or hint) == "volume")
         series = merge([part[:2] for part in parts], source)
     if sites is not None:
-        found, has_values = Names(sites).find_all(series.names), series.has_values()
-        kept = [site for site in sites if needs_all or (site in found and has_values[found[site]])]
-        series = _in_order(series, kept or sites, paths[0])
+        series = _in_order(series, sites, paths[0], needs_all)
     unit = keys.unit or _unit(hint, series)
     _check_values(series, unit, label, timezone, findings)
     findings.facts.append(
@@ -113,7 +110,7 @@ def _read_tables(
 ) -> list[TrafficPart]:
     """The files that have any of `sites`. Only if none names a site outright is a part enough."""
     names, findings = None if sites is None else Names(sites), source.findings
-    for within in (False, True):
+    for within in (False, True) if names else (False,):
         search = SiteSearch(names, within, len(paths) > 1)
         said, parts = (len(findings.facts), len(findings.notices)), []
         for path in paths:
@@ -151,10 +148,15 @@ def _unit(hint: str, series: Series) -> str:
     return "share" if peak <= 1.5 else "percent" if peak <= 100 else "volume"
 
 
-def _in_order(series: Series, sites: Sequence[str], path: Path) -> Series:
+def _in_order(series: Series, sites: Sequence[str], path: Path, needs_all: bool) -> Series:
     column = Names(sites).find_all(series.names)
     has_values = series.has_values()
-    if absent := [site for site in sites if site not in column or not has_values[column[site]]]:
+    found = [site for site in sites if site in column and has_values[column[site]]]
+    if found and not needs_all:
+        sites = found
+    if len(found) < len(sites):
+        present = set(found)
+        absent = (site for site in sites if site not in present)
         raise InputError(
             f"{path} has no traffic for {some(absent)}. Use the names of the sites file, or list "
             "the sites to keep in sites.only."

@@ -25,9 +25,7 @@ from enaam.scenario.readers.site_names import (
     wide_columns,
 )
 from enaam.scenario.readers.sites.site_list import SITE_HEADERS
-from enaam.scenario.readers.tables.assemble import (
-    assemble,
-)
+from enaam.scenario.readers.tables.assemble import assemble
 from enaam.scenario.readers.tables.cells import bare_key, find_column, key, spaced, words
 from enaam.scenario.readers.tables.clock import Source
 from enaam.scenario.readers.tables.readings import TableValues, read_rows, report_unused
@@ -59,12 +57,15 @@ class SiteSearch(NamedTuple):
 
 
 class TrafficPart(NamedTuple):
-    """One file's series. `hint` is the unit that it suggests, and `scale` that in MB or Mb/s."""
+    """One file's series. `hint` is the unit that it suggests.
+
+    `scale` is its unit in MB or Mb/s, or 0 if it names none.
+    """
 
     path: Path
     series: Series
     hint: str
-    scale: float | None
+    scale: float
 
 
 def read_table(
@@ -163,7 +164,8 @@ def _wide(
         tops = set(sites.values())
         under = [at for at in shape.value_columns() if len(parts(at)) > 1 and parts(at)[0] in tops]
         sites |= {at: parts(at)[0] for at in under}
-    others = [name for at, name in enumerate(shape.header) if at not in shape.taken | set(sites)]
+    used = shape.taken | set(sites)
+    others = [name for at, name in enumerate(shape.header) if at not in used]
     report_unused(
         path, [name for name in others if name and names and not names.find(name)], findings
     )

@@ -2,15 +2,12 @@
 
 import csv
 import io
-import math
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import partial
-from importlib.resources import files
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -20,7 +17,7 @@ import numpy as np
 from enaam.model.errors import InputError
 from enaam.model.radio import MAX_LAYERS
 from enaam.model.site import Site
-from enaam.model.topology import central_site, position_m
+from enaam.model.topology import central_site
 from enaam.scenario.ids import Names
 from enaam.scenario.keys import BatteryKeys, GeneratorKeys, ServerKeys, Settings
 from enaam.scenario.loading.hardware import Hardware, overlay
@@ -36,12 +33,12 @@ from enaam.scenario.readers.sun.weather import open_solar
 from enaam.scenario.readers.tables.assemble import find_files
 from enaam.scenario.readers.traffic import Traffic, UnknownSitesError, read_traffic
 from enaam.scenario.series import local
+from enaam.scenario.starter.geography import MAX_RANGE_M, city_of, range_m, zone_at
 from enaam.scenario.synthetic import demo
 from enaam.scenario.synthetic.generate import generated_scenario
 from enaam.scenario.synthetic.masts import layer_keys, mast_keys, masts_scenario
 from enaam.scenario.synthetic.write import toml_value, write_tables
 
-MAX_RANGE_M = 2000
 BUSY_LOAD = 0.8
 # A longer list, such as a country's cells, is not held in memory to match the traffic.
 _ROWS_OF_LIST = 200_000
@@ -252,8 +249,7 @@ def _traffic(draft: Draft, has_list: bool) -> Traffic | None:
 
 def _invent_sites(draft: Draft, names: Sequence[str], place: Site | None) -> None:
     """Write a site list with made-up positions on a grid, at `place` or at the time zone's city."""
-    cities = (city for city in zone_cities() if city.id == draft.keys["timezone"])
-    place = place or next(cities, Site("", 0.0, 0.0))
+    place = place or city_of(draft.keys["timezone"]) or Site("", 0.0, 0.0)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["site", "lat", "lon"])
@@ -323,39 +319,6 @@ def _shift_rates(draft: Draft) -> None:
             if np.isnan(series.means(times_s, timing.step_s)).any():
                 reason = "the file lacks the run's dates, so its nearest season stands in."
                 draft.assume(f"{table}.shift_days", shift_days(series, times_s), reason)
-
-
-def zone_cities() -> list[Site]:
-    """The principal city of each time zone, from the tz database's own table."""
-    table = (files("tzdata") / "zoneinfo" / "zone.tab").read_text(encoding="utf-8")
-    rows = re.findall(r"^[A-Z,]+\t([+-]\d\d)(\d\d)\d*([+-]\d{3})(\d\d)\d*\t(\S+)", table, re.M)
-    return [Site(row[4], _degrees(*row[:2]), _degrees(*row[2:4])) for row in rows]
-
-
-def _degrees(whole: str, minutes: str) -> float:
-    return math.copysign(abs(int(whole)) + int(minutes) / 60, float(whole))
-
-
-def zone_at(site: Site) -> str:
-    """The name of the time zone in which a site lies, by the borders of OpenStreetMap."""
-    from tzfpy import get_tz
-
-    return get_tz(site.lon, site.lat) or "UTC"
-
-
-def range_m(sites: Sequence[Site]) -> int | None:
-    """A guess at the radios' range: 1.5 times the median distance to the nearest other site.
-
-    On a square grid that reaches the eight sites around. It is at most `MAX_RANGE_M`, and None with
-    fewer than two distinct positions.
-    """
-    from scipy.spatial import KDTree
-
-    points = np.unique([position_m(site) for site in sites], axis=0)
-    if len(points) < 2:
-        return None
-    nearest_m = KDTree(points).query(points, k=2)[0][:, 1]
-    return min(math.ceil(1.5 * np.median(nearest_m) / 10) * 10, MAX_RANGE_M)
 
 
 def capacity_per_hour(traffic: Traffic) -> float | None:

@@ -10,7 +10,7 @@ from enaam.model.errors import InputError
 from enaam.model.site import Site
 from enaam.scenario.loading.check import check_scenario
 from enaam.scenario.loading.load import load_scenario
-from enaam.scenario.starter.draft import zone_at
+from enaam.scenario.starter.geography import zone_at
 from enaam.scenario.starter.init import init_scenario
 
 

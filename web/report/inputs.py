@@ -8,7 +8,7 @@ import numpy as np
 
 from enaam.scenario.loading.check import Inputs, ReadSeries
 from enaam.scenario.notices import Findings, count
-from enaam.scenario.readers.sun.daylight import sun_height
+from enaam.scenario.readers.sun.daylight import sun_heights
 from enaam.scenario.series import DAY_S, Array, Series, clock_s
 
 MAX_LINES = 6
@@ -36,8 +36,7 @@ def describe_inputs(path: Path | None, inputs: Inputs, findings: Findings) -> di
 
 def _chart(name: str, read: ReadSeries, inputs: Inputs) -> dict[str, Any]:
     series = read.series
-    starts_s = series.start_s + series.row_s * np.arange(len(series.values))
-    local_s = clock_s(starts_s, inputs.timezone)
+    local_s = clock_s(series.starts_s, inputs.timezone)
     shown = np.unique(np.linspace(0, len(series.names) - 1, MAX_LINES).round().astype(int))
     columns = {series.names[at] or name: series.values[:, at] for at in shown}
     day = _typical_day(local_s, columns, series.row_s)
@@ -51,7 +50,7 @@ def _chart(name: str, read: ReadSeries, inputs: Inputs) -> dict[str, Any]:
         "span": [_span(label, local_s, values) for label, values in columns.items()],
     }
     if name == "solar":
-        chart["sun"] = _sun(series, starts_s, local_s, inputs, day)
+        chart["sun"] = _sun(series, local_s, inputs, day)
     return chart
 
 
@@ -83,11 +82,10 @@ def _span(label: str, local_s: Array, values: Array) -> dict[str, Any]:
 
 
 def _sun(
-    series: Series, starts_s: Array, local_s: Array, inputs: Inputs, day: list[dict[str, Any]]
+    series: Series, local_s: Array, inputs: Inputs, day: list[dict[str, Any]]
 ) -> dict[str, Any]:
     """The sun's height over a typical day, scaled to the output, which should follow it."""
-    lat, lon = np.array([inputs.place.lat]), np.array([inputs.place.lon])
-    height = np.maximum(sun_height((starts_s + series.row_s / 2) / DAY_S, lat, lon)[:, 0], 0)
+    height = np.maximum(sun_heights(series, inputs.place), 0)
     top = max(value or 0.0 for line in day for value in line["values"])
     (line,) = _typical_day(local_s, {"The sun's height": height}, series.row_s)
     scale = top / (max(value or 0.0 for value in line["values"]) or 1.0)

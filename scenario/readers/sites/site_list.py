@@ -15,13 +15,7 @@ from enaam.scenario.notices import Findings, quote, some
 from enaam.scenario.readers.sites.positions import degrees, position_columns
 from enaam.scenario.readers.sites.site_columns import setting_of, unused_notice
 from enaam.scenario.readers.sites.site_maps import Record, geojson_records, kml_records
-from enaam.scenario.readers.tables.cells import (
-    Numbers,
-    find_column,
-    is_missing,
-    is_number,
-    key,
-)
+from enaam.scenario.readers.tables.cells import Numbers, find_column, is_missing, is_number, key
 from enaam.scenario.readers.tables.table import Table, open_table, table_of
 from enaam.scenario.readers.text import first_character
 

@@ -33,6 +33,7 @@ _NAMES_OTHER = re.compile(
 )
 _NAMES_USE = re.compile(r"\b(load|consum\w*|grid|battery|import\w*|verbrauch|bezug|netz\w*)\b")
 _NAMES_COUNTER = re.compile(r"\b(total|today|daily|day|lifetime|cumul\w*|counter|gesamt\w*)\b")
+_NAMES_SHARE = re.compile(r"(pv|solar) to ")
 _NAMES_TILT = re.compile(r"\b(poa|gti|tilt\w*|plane|inclin\w*|module|panel|array)\b")
 _NAMES_PART_OF_SKY = re.compile(r"\b(direct|beam|diffuse|dni|dhi|clear|clrsky|extra\w*|long\w*)\b")
 _NO_UNIT = re.compile(r"|p\.? ?u\.?|-|1|normali[sz]ed|relative|capacity factor|cf|ac|dc|state|\d+")
@@ -59,7 +60,7 @@ def choose_columns(shape: TableShape, keys: SolarKeys, site_column: int | None) 
             return SolarColumns([column])
     elif outputs := _outputs(shape, values):
         # Victron's energy download splits the yield by where it went.
-        if len(outputs) > 1 and all(re.match(r"(pv|solar) to ", _text(shape, i)) for i in outputs):
+        if len(outputs) > 1 and all(_NAMES_SHARE.match(_text(shape, i)) for i in outputs):
             return SolarColumns(outputs, add=True)
         return SolarColumns([shape.only_column(outputs, "solar.column")])
     elif not weather.keys() & {"poa", "beam", "ghi"}:
@@ -131,6 +132,6 @@ def _outputs(shape: TableShape, columns: list[int]) -> list[int]:
     if all(kinds[at] == "Wh" and _NAMES_COUNTER.search(texts[at]) for at in named) and named:
         return powers if len(powers) == 1 else named
     with_unit = [at for at in named if kinds[at]] or named
-    if any(re.match(r"(pv|solar) to ", texts[at]) for at in with_unit):
-        return [at for at in with_unit if not re.match(r"(pv|solar) to ", texts[at])] or with_unit
+    if any(_NAMES_SHARE.match(texts[at]) for at in with_unit):
+        return [at for at in with_unit if not _NAMES_SHARE.match(texts[at])] or with_unit
     return [at for at in with_unit if at in powers] or with_unit

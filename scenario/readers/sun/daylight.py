@@ -40,6 +40,11 @@ def sun_height(days: Array, lat: Array, lon: Array) -> Array:
     return np.asarray(overhead + np.cos(np.radians(lat)) * np.cos(declination) * np.cos(hour_angle))
 
 
+def sun_heights(series: Series, place: Site) -> Array:
+    """The `sun_height` at a place in the middle of each row of a series."""
+    return sun_height(series.middles_s / DAY_S, np.array([place.lat]), np.array([place.lon]))[:, 0]
+
+
 def with_nights(series: Series, place: Site, label: str, findings: Findings) -> Series:
     """The series with zeros for the nights that a logger left out, also before and after it.
 
@@ -51,7 +56,7 @@ def with_nights(series: Series, place: Site, label: str, findings: Findings) -> 
     pad = int(DAY_S // series.row_s)
     values = np.pad(series.values, ((pad, pad), (0, 0)), constant_values=np.nan)
     padded = replace(series, start_s=series.start_s - pad * series.row_s, values=values)
-    height, nights = _heights(padded, place), 0
+    height, nights = sun_heights(padded, place), 0
     for column in values.T:
         gaps = np.flatnonzero(np.diff(np.isnan(column), prepend=False, append=False)).reshape(-1, 2)
         inner = [slice(*gap) for gap in gaps[1:-1] if height[slice(*gap)].min() < 0]
@@ -79,8 +84,7 @@ def doubts(series: Series, place: Site, label: str) -> tuple[list[str], list[str
         return [], [
             f"{label} has rows of {series.row_s / 3600:g} hours, too long to tell day from night."
         ]
-    height = _heights(series, place)
-    middles_s = series.start_s + series.row_s * (np.arange(len(height)) + 0.5)
+    height, middles_s = sun_heights(series, place), series.middles_s
     for name, column in zip(series.names[:_COLUMNS_CHECKED], series.values.T, strict=False):
         power, who = np.nan_to_num(column), f"{label}: {quote(name)}" if name else label
         if not power.any() or len(power) * series.row_s < DAY_S:
@@ -111,11 +115,6 @@ def doubts(series: Series, place: Site, label: str) -> tuple[list[str], list[str
                 "solar.peak_kw."
             )
     return impossible[:3], unlikely[:3]
-
-
-def _heights(series: Series, place: Site) -> Array:
-    middles_s = series.start_s + series.row_s * (np.arange(len(series.values)) + 0.5)
-    return sun_height(middles_s / DAY_S, np.array([place.lat]), np.array([place.lon]))[:, 0]
 
 
 def _fill_night(rows: Array, height: Array) -> None:

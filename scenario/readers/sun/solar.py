@@ -124,7 +124,7 @@ def _read_file(path: Path, task: _Task, owner: str | None) -> tuple[Series, str,
         typical or readings, replace(source, adds_up=False) if len(chosen.weather) > 1 else source
     )
     instant_s = series.row_s / 2 if origin.instant_s is None else origin.instant_s
-    times_s = series.start_s + instant_s + series.row_s * np.arange(len(series.values))
+    times_s = series.starts_s + instant_s
     if origin.instant_s is not None:  # A stamp at 10 past stands for its hour.
         late_s = (series.start_s + 3600 * (origin.offset_h or 0)) % series.row_s
         late_s += series.row_s / 2 * origin.is_centred

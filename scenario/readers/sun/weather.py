@@ -134,10 +134,9 @@ def _from_json(path: Path, keys: SolarKeys, findings: Findings) -> tuple[Table, 
     document: Any = read_json(path, keys.encoding, findings)
     if "utc_offset_seconds" in document:
         series, _, place = read_solar_reply(path)
-        times_s = [series.start_s + series.row_s * row for row in range(len(series.values))]
         names = ["temp_air" if name == "air_c" else name for name in series.names]
         columns = dict(zip(names, series.values.T.tolist(), strict=True))
-        times = [datetime.fromtimestamp(time_s, UTC).isoformat() for time_s in times_s]
+        times = [datetime.fromtimestamp(time_s, UTC).isoformat() for time_s in series.starts_s]
         lat, lon = place or (None, None)
         return _table_from(path, times, columns, keys), Origin("Open-Meteo", lat, lon, 0.0)
     try:

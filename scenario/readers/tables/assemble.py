@@ -73,7 +73,7 @@ def assemble(readings: TableValues, source: Source) -> Series:
     table = np.full((rows * sites, width), np.nan)
     table[cells] = values
     series = Series(grid.start_s, grid.row_s, names, table.reshape(rows, -1))
-    edges_s = series.start_s + series.row_s * np.arange(rows + 1)
+    edges_s = np.append(series.starts_s, series.end_s)
     columns = [(edges_s[1:] if grid.ends else edges_s[:-1], each) for each in series.values.T]
     if _are_counters(readings, columns, source):
         longest_s = 60 * source.keys.max_gap_minutes + series.row_s

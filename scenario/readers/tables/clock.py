@@ -81,11 +81,11 @@ def place_rows(readings: TableValues, source: Source, is_log: bool) -> Grid:
 
     With `is_log`, they are taken to be uneven.
     """
-    readings, zone = with_settled_dates(readings, source), source.zone_for(readings.shape.zone)
+    readings, zone = _with_settled_dates(readings, source), source.zone_for(readings.shape.zone)
     stamps = source.keys.stamps or source.stamps or _stated_stamps(readings)
     if any(stamp.number is not None for stamp in readings.stamps):
         readings, zone, stamps = _with_periods(readings, source, zone, stamps)
-    clocks_s = np.array([stamp.clock_s(False) for stamp in readings.stamps])
+    clocks_s = np.array([stamp.clock_s() for stamp in readings.stamps])
     offsets_s = np.array([np.nan if s.offset_s is None else s.offset_s for s in readings.stamps])
     if isinstance(zone, timezone):  # It has no summer time to tell what `DST` means.
         clocks_s -= [3600 * stamp.is_summer for stamp in readings.stamps]
@@ -110,11 +110,10 @@ def place_rows(readings: TableValues, source: Source, is_log: bool) -> Grid:
 
 def _no_such_time(readings: TableValues, row: int, zone: tzinfo, source: Source) -> InputError:
     """The error for a time that clocks skip. The file's clock then has no summer time."""
-    clock_s = readings.stamps[readings.time[row]].clock_s(False) - DAY_S
+    clock_s = readings.stamps[readings.time[row]].clock_s() - DAY_S
     hours = (clock_s - utc_candidates_s(clock_s, zone)[0]) / 3600
-    winter = f'"Etc/GMT{-hours:+g}" if it keeps winter time all year, or ' * (
-        hours % 1 == 0 != hours
-    )
+    has_name = hours != 0 and hours.is_integer()
+    winter = f'"Etc/GMT{-hours:+g}" if it keeps winter time all year, or ' if has_name else ""
     return InputError(
         f"{readings.place(row)}: {quote(readings.texts[readings.time[row]])} does not exist in "
         f"{zone}, whose clocks skip that hour. So the file is in another zone. Ask its maker, and "
@@ -122,7 +121,7 @@ def _no_such_time(readings: TableValues, row: int, zone: tzinfo, source: Source)
     )
 
 
-def with_settled_dates(readings: TableValues, source: Source) -> TableValues:
+def _with_settled_dates(readings: TableValues, source: Source) -> TableValues:
     """The readings with one order of day and month for all stamps, and each a real date."""
     day_first = source.keys.date_order == "day-first"
     try:
@@ -133,19 +132,21 @@ def with_settled_dates(readings: TableValues, source: Source) -> TableValues:
             f'{readings.path}: {error}. Set {source.table}.date_order to "day-first" or '
             '"month-first".'
         ) from None
-    for index, stamp in enumerate(readings.stamps):
+    stamps = [stamp.settled(day_first) for stamp in readings.stamps]
+    for index, stamp in enumerate(stamps):
         try:
             if not 1900 < stamp.year < 2200:
                 raise ValueError
-            stamp.clock_s(day_first)
+            stamp.clock_s()
         except (ValueError, OverflowError):
             rows = np.flatnonzero(readings.time == index)
-            hint = f", or set {source.table}.date_order" if stamp.either_way else ""
+            hint = (
+                f", or set {source.table}.date_order" if readings.stamps[index].either_way else ""
+            )
             raise InputError(
                 f"{readings.place(rows[0]) if len(rows) else readings.path}: "
                 f"{quote(readings.texts[index])} is not a date. Correct it{hint}."
             ) from None
-    stamps = [stamp.settled(day_first) if stamp.either_way else stamp for stamp in readings.stamps]
     return replace(readings, stamps=stamps)
 
 
@@ -155,7 +156,7 @@ def as_typical_year(readings: TableValues, source: Source) -> TableValues | None
     A typical year has each of the twelve months once, and they are not consecutive because they
     come from different years. The values of a 29 February are dropped.
     """
-    stamps = with_settled_dates(readings, source).stamps
+    stamps = _with_settled_dates(readings, source).stamps
     # A stamp at midnight may be the end of the month before.
     months = {(s.year, s.month) for s in stamps if s.second or s.number is not None or s.day > 1}
     order = [12 * year + month for year, month in months]
@@ -190,14 +191,12 @@ def _with_periods(
         seconds = [3600 * (number // 100) + 60 * (number % 100) for number in numbers]
         timed = [s._replace(second=t) for s, t in zip(readings.stamps, seconds, strict=True)]
         return replace(readings, stamps=timed), zone, stamps
-    most, length_s = next(pair for pair in _PERIODS_S.items() if max(numbers) <= pair[0])
-    from_one = min(numbers) > 0 and (
-        most > 25 or max(numbers) > 24 - 2 * (min(numbers) == 1) or max(numbers) == 24
-    )
+    length_s = next(each_s for most, each_s in _PERIODS_S.items() if max(numbers) <= most)
+    from_one = min(numbers) > 0 and max(numbers) >= (23 if min(numbers) == 1 else 24)
     first = int(stamps == "end" or (from_one and stamps is None))
     of_day: defaultdict[float, set[int]] = defaultdict(set)
     for stamp, number in zip(readings.stamps, numbers, strict=True):
-        of_day[stamp.clock_s(False)].add(number - first)
+        of_day[stamp.clock_s()].add(number - first)
     # Markets have moved from hours to quarter hours. Only the last day may have been cut short.
     lengths_s = dict.fromkeys(of_day, length_s)
     hourly = [set(range(hours)) for hours in (23, 24, 25)]
@@ -211,14 +210,14 @@ def _with_periods(
         zone = source.zone
 
     def with_time(stamp: Stamp, number: int) -> Stamp:
-        second = (number - first) * lengths_s[stamp.clock_s(False)]
-        if second >= DAY_S + length_s * (not first) and stamp.clock_s(False) not in odd:
+        second = (number - first) * lengths_s[stamp.clock_s()]
+        if second >= DAY_S + length_s * (not first) and stamp.clock_s() not in odd:
             raise InputError(
                 f"{readings.path}: {stamp.year}-{stamp.month:02}-{stamp.day:02} has a period "
                 f"{number}, but no day of {zone} is that long then. Set {source.table}.timezone "
                 "to the market's zone."
             )
-        return stamp._replace(second=second, offset_s=odd.get(stamp.clock_s(False)))
+        return stamp._replace(second=second, offset_s=odd.get(stamp.clock_s()))
 
     return replace(readings, stamps=[*map(with_time, readings.stamps, numbers)]), zone, "start"
 

@@ -68,11 +68,13 @@ def _sorted_rows(readings: TableValues, cells: Indices, source: Source) -> Indic
 
 def refuse_mixed_series(readings: TableValues, source: Source) -> None:
     """In a log, rows of different sensors never collide, so they would pass as one series."""
+    if len(readings.sites) > 1:
+        return
     shape = readings.shape
     named = [i for i, name in enumerate(shape.header) if _NAMES_SERIES.search(name)]
     columns = [at for at in named if at not in readings.used | shape.taken]
     for column, labels in zip(columns, shape.labels(columns) if columns else (), strict=True):
-        if len(labels) > max(len(readings.sites), 1) and len(readings.sites) < 2:
+        if len(labels) > 1:
             raise InputError(
                 f"{readings.path} holds several series: {some(labels, 12)}. Pick one, as in "
                 f"{source.table}.where = {_condition(shape.header[column], labels[0])}."
@@ -96,7 +98,8 @@ def _remedy(readings: TableValues, rows: Indices, source: Source) -> str:
     Merging is offered only for the parts of one site, and for rows that nothing tells apart.
     """
     shape, table, lines = readings.shape, source.table, set(readings.line[rows].tolist())
-    found = takewhile(lambda row: row[0] <= max(lines), shape.rows())
+    last = max(lines)
+    found = takewhile(lambda row: row[0] <= last, shape.rows())
     text = readings.texts[readings.time[rows[0]]]
     cells = [row for line, row in found if line in lines and shape.time_of(row).strip() == text]
     differ = {

@@ -185,7 +185,9 @@ def _padded(table: Table, line: int, width: int) -> Iterator[tuple[int, list[str
 def _columns_named(table: Table, header: Header, name: str, setting: str) -> list[int]:
     headings, wanted = header.headings(), key(name)
     # Of two columns with the very same heading, nothing could name the second.
-    columns = [at for at, heading in enumerate(headings) if headings.index(heading) == at]
+    firsts: dict[str, int] = {}
+    for column, heading in enumerate(headings):
+        firsts.setdefault(heading, column)
     tests: list[Callable[[int], bool]] = [
         lambda at: headings[at] == name,
         lambda at: key(headings[at]) == wanted,
@@ -193,7 +195,7 @@ def _columns_named(table: Table, header: Header, name: str, setting: str) -> lis
         lambda at: bare_key(headings[at]) == wanted,
     ]
     for test in tests:
-        if found := list(filter(test, columns)):
+        if found := list(filter(test, firsts.values())):
             return found if len(header.rows) > 1 else found[:1]
     raise InputError(
         f"{table.path} has no column {quote(name)}. Set `{setting}` to one of {some(headings, 12)}."

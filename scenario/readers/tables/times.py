@@ -57,13 +57,15 @@ class Stamp(NamedTuple):
 
     def settled(self, day_first: bool) -> "Stamp":
         """The stamp with its month and its day in their places."""
-        month, day = (self.day, self.month) if self.either_way and day_first else self[1:3]
+        if not self.either_way:
+            return self
+        month, day = (self.day, self.month) if day_first else (self.month, self.day)
         return self._replace(month=month, day=day, either_way=False)
 
-    def clock_s(self, day_first: bool) -> float:
-        """Seconds since 1970 on the stamp's own clock, with no UTC offset applied."""
-        month, day = (self.day, self.month) if self.either_way and day_first else self[1:3]
-        return (date(self.year, month, day).toordinal() - _EPOCH_DAY) * 86_400 + self.second
+    def clock_s(self) -> float:
+        """Seconds since 1970 on a settled stamp's own clock, with no UTC offset applied."""
+        day = date(self.year, self.month, self.day)
+        return (day.toordinal() - _EPOCH_DAY) * 86_400 + self.second
 
 
 def parse_stamp(cell: str) -> Stamp | None:
@@ -188,7 +190,7 @@ class Moments:
     def time_s(self, cell: str, latest: bool = False, later_s: float = 0.0) -> float:
         """A time, `later_s` on by the clock. In an hour that repeats, the earliest or `latest`."""
         try:
-            clock_s = (stamp := self._stamps[cell]).clock_s(self._day_first) + later_s
+            clock_s = (stamp := self._stamps[cell]).settled(self._day_first).clock_s() + later_s
         except (KeyError, ValueError):
             raise ValueError(
                 f"{quote(cell)} is no date and time" if cell else "it is empty"

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "p": 1e15}
 _SPELT = {
+    "_": " ",
     "k w": "kW",
     "kilo": "k",
     "mega": "M",
     "giga": "G",
     "tera": "T",
     " per ": "/",
-    "_": " ",
     "^": "",
 }
 _ENERGY = re.compile(
@@ -73,7 +73,7 @@ def parse_unit(text: str) -> Unit | None:
 def _plain(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
     text = re.sub(r"(?<=[a-z][a-jln-z])(?=[A-Z])", " ", text)  # As in PowerW, but not PowerkW.
-    for spelt, short in {"_": " ", **_SPELT}.items():
+    for spelt, short in _SPELT.items():
         text = re.sub(re.escape(spelt), short, text, flags=re.I)
     return text
 
