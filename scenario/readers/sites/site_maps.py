@@ -11,6 +11,13 @@ from enaam.scenario.readers.text import MAX_JSON_BYTES, read_json, read_text
 Record = dict[str, str]
 
 
+class _NoDoctype(ElementTree.TreeBuilder):
+    """Refuses a DOCTYPE. A search of the text would also find those in the HTML of descriptions."""
+
+    def doctype(self, *_: object) -> None:
+        raise ValueError("it has a DOCTYPE")
+
+
 def geojson_records(path: Path, encoding: str | None, findings: Findings) -> list[Record]:
     """Each feature's properties and position. Its own id is under the heading ""."""
     document = read_json(path, encoding, findings)
@@ -24,9 +31,7 @@ def kml_records(path: Path, encoding: str | None, findings: Findings) -> list[Re
     """The name, position and extended data of each placemark that has a point."""
     text = read_text(path, MAX_JSON_BYTES, encoding, findings)
     try:
-        if "<!DOCTYPE" in text[: text.find("<kml")]:
-            raise ValueError("it has a DOCTYPE")
-        root = ElementTree.fromstring(text.lstrip())
+        root = ElementTree.fromstring(text.lstrip(), ElementTree.XMLParser(target=_NoDoctype()))
     except (ValueError, ElementTree.ParseError) as error:
         raise InputError(f"{path} is no usable KML: {error}. Export it again.") from None
     marks = root.findall(".//{*}Placemark")

@@ -177,8 +177,9 @@ def test_sites_from_a_map_or_from_rows_for_sectors(project, name):
     ]
 
 
-def test_a_kml_with_a_doctype_is_refused(project):
-    project.write("sites.csv", KML.replace("<kml", "<!DOCTYPE kml><kml"))
+@pytest.mark.parametrize("comment", ["", "<!-- <kml> -->"])
+def test_a_kml_with_a_doctype_is_refused(project, comment):
+    project.write("sites.csv", KML.replace("<kml", f"{comment}<!DOCTYPE kml><kml"))
     assert "DOCTYPE" in project.refusal()
 
 
