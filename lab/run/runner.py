@@ -86,7 +86,7 @@ class Run(AsyncExitStack):
 
     def fit(self) -> None:
         """Fit each cluster's controller, and save its setup for the workers."""
-        self._private = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="enaam-")))
+        self._private = self._scratch_folder()
         cache = SetupCache(self._private, self.trial.scenario.network)
         for setup in self.trial.fit(self._notify):
             cache.put(setup)
@@ -143,9 +143,13 @@ class Run(AsyncExitStack):
         needed = STATE_BYTES_PER_SITE * len(self.trial.scenario.network.sites)
         with suppress(OSError):
             if shutil.disk_usage(MEMORY_FOLDER).free > needed:
-                fast = tempfile.TemporaryDirectory(prefix="enaam-", dir=MEMORY_FOLDER)
-                folder.symlink_to(self.enter_context(fast))
+                folder.symlink_to(self._scratch_folder(MEMORY_FOLDER))
         return folder
+
+    def _scratch_folder(self, parent: Path | str | None = None) -> Path:
+        """A folder that goes with the run, unless a standby that has joined still writes in it."""
+        made = tempfile.TemporaryDirectory(prefix="enaam-", dir=parent, ignore_cleanup_errors=True)
+        return Path(self.enter_context(made))
 
     async def _job(self, process: Process) -> Job:
         trial, network, access = self.trial, self.trial.scenario.network, self.access
