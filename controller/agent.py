@@ -100,8 +100,8 @@ class Controller(Actor):
             self._dispatcher = Dispatcher(self._policy, self._readings, epoch)
             self._decisions = None
             self.announce()
-            # The rest of this step's telemetry may be on its way.
-            self._review_s = now_s + self.patience_s
+            # The rest of this step's telemetry may be on its way, unless a round waits for it.
+            self._review_s = now_s + self.patience_s if now_s < self._round_s else math.inf
         if round_due or now_s >= self._review_s:
             self._review_s = math.inf
             await self._lead(step_s)

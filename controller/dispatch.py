@@ -49,9 +49,9 @@ class Dispatcher:
             hints: dict[str, Any] = {}
             if role == "bs":
                 hints["scenario"] = self._policy.network.version
-            if host := body.get("host"):
+            if body.get("host"):
                 hints["load"] = decisions.expected_load(site)
-                hints["waits_for"] = decisions.making_room_at(host)
+                hints["waits_for"] = decisions.making_room_for(site)
             until_s = step_s + timing.command_life_s - timing.clock_error_s
             if role == "hypervisor":  # No command will replace it on a trial's safe day.
                 until_s = before_safe_day_s(self._policy.network, step_s, until_s)

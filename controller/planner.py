@@ -36,13 +36,38 @@ class Decisions:
         """The load that a site's users are expected to bring, for its request to a host."""
         return round(min(float(self.now.planned_load[0, self.now.cluster.column[site]]), 1e3), 3)
 
-    def making_room_at(self, host: str) -> tuple[str, ...]:
-        """The guests that this plan takes off `host`, or `host` itself if the plan wakes it."""
-        view, members = self.now.sites[host], self.now.cluster.members
-        if view.host:
+    def making_room_for(self, guest: str) -> tuple[str, ...]:
+        """Those that this plan takes off a guest's new host, or the host itself if it is woken.
+
+        Guests that trade places would each wait for the next until their hosts gave up. Of such a
+        ring, the one that is likeliest to fit at once does not wait.
+        """
+        host = self.hosts[guest]
+        if self.now.sites[host].host:
             return (host,)
-        leaving = (g for g in view.guests if g in members and self.hosts.get(g) != host)
+        leaving = [other for other in self._leaving(host) if not self._rings_back(other, guest)]
         return tuple(sorted(leaving))[:MAX_LEASES]
+
+    def _leaving(self, host: str) -> list[str]:
+        members, guests = self.now.cluster.members, self.now.sites[host].guests
+        return [guest for guest in guests if guest in members and self.hosts.get(guest) != host]
+
+    def _rings_back(self, other: str, guest: str) -> bool:
+        """Whether `other` waits for `guest`, through guests that all fit worse than it does."""
+        waiting, seen = [other], {other}
+        while waiting:
+            site = waiting.pop()
+            if site in self.hosts and self._fit(site) > self._fit(guest):
+                awaited = set(self._leaving(self.hosts[site])) - seen
+                waiting += awaited
+                seen |= awaited
+        return guest in seen
+
+    def _fit(self, guest: str) -> tuple[float, str]:
+        """The load at a guest's new host if nobody leaves it. The id settles a tie."""
+        host = self.hosts[guest]
+        share = self.now.cluster.network.radio_share(host, guest)
+        return (self.now.sites[host].carried or 0.0) + share * self.expected_load(guest), guest
 
     def describe(self) -> dict[str, SitePlan]:
         """Each member's part of the `Plan` message."""

@@ -71,6 +71,50 @@ def test_a_host_waits_for_the_room_that_the_plan_frees():
     assert [row.host for row in recorder.rows] == ["s0", "s1", "s1"]
 
 
+def passing_round(guests):
+    """A policy under which each guest moves on to the next one's host, after a slot."""
+
+    class PassRound(enaam.Policy):
+        forecaster = "last"
+
+        def handoffs(self, now):
+            shift = now.time_s >= START_S + 1800
+            return {f"s{n}": f"s{guests + (n + shift) % guests}" for n in range(guests)}
+
+        def next_host(self, now, hosts, guest):
+            return None
+
+    return PassRound
+
+
+@pytest.mark.parametrize(
+    ("guests", "hosts", "moved"),
+    [
+        ([0.3, 0.3], [0.5, 0.5], 1),
+        ([0.3, 0.3, 0.3], [0.5, 0.5, 0.5], 2),
+        ([0.3, 0.3], [0.5, 0.1], 2),
+        ([0.3, 0.3], [0.1, 0.5], 2),
+        ([0.3, 0.3, 0.3], [0.5, 0.1, 0.5], 3),
+    ],
+)
+def test_guests_that_trade_hosts_do_not_wait_for_each_other(guests, hosts, moved):
+    network = network_of(row_of_sites(2 * len(guests)), range_m=5000)
+    trial = Trial(scenario_of(network, guests + hosts, steps=4), passing_round(len(guests)))
+    heard, recorder = overhear(trial)
+    answers = {m["time"][11:] for _, m in heard if m.get("kind") in ("grant", "refuse")}
+    assert max(answers) == "00:30:00Z"
+    assert sum(row.radio == "asleep" for row in recorder.rows) == moved
+
+
+def test_a_new_leader_waits_for_the_first_telemetry_as_long_as_any_round_does():
+    scenario = scenario_of(network_of(row_of_sites(3)), 0.2, steps=1)
+    late = Fault(kind="delay", target="energy:s2", at_minutes=0, seconds=20, direction="out")
+    heard, _ = overhear(Trial(scenario, faults=(late,)))
+    plans = [m["sites"] for topic, m in heard if topic.endswith("/plan")]
+    assert plans
+    assert not [it for plan in plans for it in plan.values() if "silent" in it["reason"]]
+
+
 def test_a_guest_releases_its_lease_when_traffic_returns():
     load = np.repeat([[0.1, 0.1], [0.45, 0.6]], 6, axis=0)
     scenario = scenario_of(network_of(row_of_sites(2)), load, steps=12)
