@@ -58,7 +58,7 @@ def simulate(
     """Play a scenario in virtual time, as fast as possible."""
     from enaam.cli.display import Display
     from enaam.cli.stopping import Stopper
-    from enaam.lab import parts
+    from enaam.lab import lockstep
     from enaam.lab import simulate as lab
 
     stopper = Stopper()
@@ -69,9 +69,9 @@ def simulate(
             stopper.defer()
             return display.step(recorder) or stopper.asked
 
-        if len(shares := parts.share_out(trial, jobs)) > 1:
-            display.say(f"Its separate parts are played in {len(shares)} processes.")
-            summary = parts.simulate_shares(trial, shares, out, watch, display.say)
+        if len(shares := lockstep.share_out(trial, jobs)) > 1:
+            display.say(f"It is played in {len(shares)} processes.")
+            summary = lockstep.simulate_shares(trial, shares, out, watch, display.say)
         else:
             setups = trial.setups(display.say)
             stopper.defer()

@@ -16,7 +16,7 @@ from enaam.controller.policies.base import Policy
 from enaam.controller.policies.registry import DEFAULT
 from enaam.lab import simulate as runner
 from enaam.lab.ledger import STEPS, read_summary, reading
-from enaam.lab.parts import share_out, simulate_shares
+from enaam.lab.lockstep import share_out, simulate_shares
 from enaam.lab.trial import Trial
 from enaam.scenario.loading import load
 from enaam.scenario.scenario import Scenario

@@ -1,15 +1,18 @@
 """Run jobs side by side in child processes, and hear from each while it runs.
 
 A job is a function of this package, named as `module:function`. Its first argument is a function
-that sends a message to the parent. Arguments, messages and the result are pickled.
+that sends a message to the parent, and `from_parent` gives it the parent's. Arguments, messages and
+the result are pickled.
 """
 
 import itertools
 import os
 import pickle
+import select
 import selectors
 import subprocess
 import sys
+import time
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
@@ -21,6 +24,9 @@ from enaam.model.errors import InputError
 
 # With less work than this, starting a process costs more than it gains.
 WORTHWHILE_SITE_STEPS = 10_000
+# How long to poll for a message before blocking. A core that has slept takes 0.2 ms to wake, and
+# processes in lockstep swap thousands of messages a second.
+_STAY_AWAKE_S = 0.005
 _LENGTH_BYTES = 8
 _MODULE = "enaam.lab.cores"
 
@@ -45,10 +51,11 @@ class Finished(NamedTuple):
 
 
 def core_count(jobs: int | None = None) -> int:
-    """How many processes to use: `jobs`, or else one for each core that this process may use."""
-    if jobs is None and hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return jobs or os.cpu_count() or 1
+    """How many processes to use: `jobs`, or one for each core within a container's limit."""
+    # Imported here because a child has no use for it.
+    from joblib import cpu_count
+
+    return jobs or int(cpu_count())
 
 
 class Child:
@@ -67,14 +74,20 @@ class Child:
         assert self._process.stdin
         assert self._process.stdout
         self.output: IO[bytes] = self._process.stdout
-        with self._process.stdin as stream, suppress(BrokenPipeError):
-            _write(stream, tuple(job))
+        self._input = self._process.stdin
+        self.send(tuple(job))
 
     def close(self) -> None:
         """End the process."""
         self._process.kill()
         self._process.wait()
+        self._input.close()
         self.output.close()
+
+    def send(self, message: Any) -> None:
+        """Send it a message. If it has ended, the next `receive` says why."""
+        with suppress(BrokenPipeError):
+            _write(self._input, message)
 
     def receive(self) -> Any:
         """Wait for its next message. What it raised is raised here."""
@@ -88,6 +101,14 @@ class Child:
         if isinstance(message, Exception):
             raise message
         return message
+
+
+def from_parent() -> Any:
+    """In a child, wait for the parent's next message."""
+    try:
+        return _read(sys.stdin.buffer)
+    except EOFError:
+        raise BrokenPipeError from None
 
 
 def run_all(jobs: Sequence[Call], cores: int, hear: Callable[[int, Any], None]) -> list[Any]:
@@ -150,6 +171,10 @@ def _write(stream: IO[bytes], message: Any) -> None:
 
 
 def _read(stream: IO[bytes]) -> Any:
+    awake_until_s = time.perf_counter() + _STAY_AWAKE_S
+    while not select.select([stream], [], [], 0)[0] and time.perf_counter() < awake_until_s:
+        os.sched_yield()
+
     def exactly(size: int) -> bytearray:
         data = bytearray()
         while len(data) < size:
@@ -167,7 +192,7 @@ def _serve() -> None:
     os.dup2(2, 1)
     with suppress(BrokenPipeError):  # The parent has gone.
         try:
-            result = Call(*_read(sys.stdin.buffer)).run(partial(_write, answers))
+            result = Call(*from_parent()).run(partial(_write, answers))
         except (BrokenPipeError, InputError) as error:
             _write(answers, error)
         except Exception:

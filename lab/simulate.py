@@ -1,26 +1,34 @@
-"""Play a trial in one process and in virtual time. The same seed gives the same ledger."""
+"""Play a trial in virtual time. The same seed gives the same ledger.
+
+Messages travel in waves. Each is held until every actor is waiting, and all are then delivered in
+the order of their senders. So the outcome does not depend on which actor happened to run first, and
+`lockstep` can spread the actors over processes.
+"""
 
 import asyncio
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from enaam.agents.base import commission
-from enaam.broker.bus import MemoryBus
+from enaam.broker.bus import MAX_CACHED_TOPICS, Handler, MemoryBus, Unsubscribe
 from enaam.controller.setup import ControllerSetup
 from enaam.lab.actors import ActorFactory
 from enaam.lab.faults.file import ActorId, active, change_times_s
 from enaam.lab.faults.impair import pausable
-from enaam.lab.plant.wiring import direct
+from enaam.lab.plant.wiring import Call, direct
 from enaam.lab.trial import Recorder, RunStatus, Trial
 from enaam.runtime.actor import ClockSetBack
-from enaam.runtime.clock import VirtualClock, run_virtual
+from enaam.runtime.clock import Clock, VirtualClock, run_virtual
 from enaam.runtime.process import collecting_seldom
 from enaam.runtime.store import MemoryStore
 
 Watcher = Callable[[Recorder], bool | None]
 """Called after each step. It returns True to stop the run there."""
+Published = tuple[str, bytes, bool]
+"""A message's topic, its payload, and whether it is to be retained."""
 
 
 def simulate(
@@ -34,20 +42,36 @@ def simulate(
     recorder = Recorder(trial, out, command="simulate")
     status: RunStatus = "failed"
     try:
-        status = play(recorder, setups, watch)
+        status = play(Simulation(recorder, setups, sealed=True), watch)
     finally:
         summary = recorder.close(status)
     return summary
 
 
-def play(
-    recorder: Recorder,
-    setups: Mapping[str, ControllerSetup],
-    watch: Watcher = lambda recorder: None,
-) -> RunStatus:
-    """Play a recorder's trial into it."""
+def play(simulation: "Simulation", watch: Watcher = lambda recorder: None) -> RunStatus:
+    """Play a simulation on an event loop of its own."""
     with collecting_seldom():
-        return run_virtual(Simulation(recorder, setups, sealed=True).play(watch))
+        return run_virtual(simulation.play(watch))
+
+
+class _Outbox:
+    """The actors' side of a bus. What they publish waits in `held` for the next wave."""
+
+    def __init__(self, bus: MemoryBus) -> None:
+        self._bus = bus
+        self.held: list[Published] = []
+
+    def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
+        self.held.append((topic, payload, retain))
+
+    def subscribe(self, topic_filter: str, handler: Handler) -> Unsubscribe:
+        return self._bus.subscribe(topic_filter, handler)
+
+
+@lru_cache(maxsize=MAX_CACHED_TOPICS)
+def _sender(topic: str) -> str:
+    """The start of a topic, as far as its site or cluster. Only one process writes under it."""
+    return "/".join(topic.split("/")[:5])
 
 
 class Simulation:
@@ -67,6 +91,8 @@ class Simulation:
         self.trial = recorder.trial
         self.setups = setups
         self.bus = bus or MemoryBus()
+        self.parts = self.trial.parts()
+        self._outbox = _Outbox(self.bus)
         self._sealed = sealed and not self.trial.faults
         self.store = MemoryStore()
         self._tasks: dict[ActorId, asyncio.Task[None]] = {}
@@ -74,20 +100,27 @@ class Simulation:
         self._crash: BaseException | None = None
 
     def factory(self, clock: VirtualClock) -> ActorFactory:
-        """The factory of this simulation's actors, whose devices call the plant directly."""
-        trial, call = self.trial, direct(self.recorder.plant, clock)
-        network = trial.scenario.network
+        """The factory of this simulation's actors."""
+        trial = self.trial
         return ActorFactory(
-            network,
+            trial.scenario.network,
             self.setups,
             trial.faults,
             trial.seed,
-            self.bus,
+            self._outbox,
             clock,
             self.store,
-            call,
+            self.devices(clock),
             self._sealed,
         )
+
+    def devices(self, clock: Clock) -> Call:
+        """How the actors' devices reach the plant."""
+        return direct(self.recorder.plant, clock)
+
+    def gather(self, messages: list[Published], wait_s: float) -> tuple[list[Published], float]:
+        """A wave's messages and the wait for the next timer, given those of this process."""
+        return messages, wait_s
 
     async def play(self, watch: Watcher) -> RunStatus:
         """Play every step, or until `watch` stops the run. Needs the loop of `run_virtual`."""
@@ -98,22 +131,32 @@ class Simulation:
             commission(self.store, site)
         injector = self._spawn(self._follow_faults(self.factory(clock)))
         try:
-            for step in range(len(trial.scenario.run)):
-                await clock.sleep_until(plant.latch_s(step))
-                if self._crash:
-                    raise self._crash
-                plant.advance(clock.now())
-                if watch(self.recorder):
-                    return "stopped"
+            with clock.when_idle(self._deliver):
+                for step in range(len(trial.scenario.run)):
+                    await clock.sleep_until(plant.latch_s(step))
+                    if self._crash:
+                        raise self._crash
+                    plant.advance(clock.now())
+                    if watch(self.recorder):
+                        return "stopped"
         finally:
             injector.cancel()
             for actor in list(self._tasks):
                 self._kill(actor)
         return "finished"
 
+    def _deliver(self, wait_s: float) -> float:
+        """Deliver a wave. Time moves on only if there is none."""
+        held, self._outbox.held = self._outbox.held, []
+        wave, wait_s = self.gather(held, wait_s)
+        wave.sort(key=lambda message: _sender(message[0]))
+        for topic, payload, retain in wave:
+            self.bus.publish(topic, payload, retain=retain)
+        return 0.0 if wave else wait_s
+
     async def _follow_faults(self, factory: ActorFactory) -> None:
         """Start, kill, pause and resume each actor as the faults come and go."""
-        trial, parts = self.trial, self.trial.parts()
+        trial, parts = self.trial, self.parts
         for actor in parts:
             if any(fault.kind == "pause" and fault.names(actor) for fault in trial.faults):
                 self._running[actor] = asyncio.Event()

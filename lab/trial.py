@@ -1,6 +1,6 @@
 """What `simulate` and `run` have in common: the set-up of a trial, and its recording."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
@@ -61,12 +61,15 @@ class Trial:
         """All that `fit` yields, by cluster id."""
         return {setup.cluster.id: setup for setup in self.fit(notify)}
 
-    def fit(self, notify: Callable[[str], None]) -> Iterator[ControllerSetup]:
-        """Yield each cluster's controller setup, trained on the history alone."""
+    def fit(
+        self, notify: Callable[[str], None], only: Collection[str] | None = None
+    ) -> Iterator[ControllerSetup]:
+        """Yield the controller setup of each cluster, or of `only` these, fitted on the history."""
         say = without_repeats(notify)
         known = self.scenario.network, self.scenario.tariff, self.scenario.history
         for cluster in self.scenario.network.clusters:
-            yield prepare(*known, cluster, self.policy, self.forecaster, self.seed, say)
+            if only is None or cluster in only:
+                yield prepare(*known, cluster, self.policy, self.forecaster, self.seed, say)
 
 
 class Recorder:

@@ -8,7 +8,8 @@ that it runs.
 import asyncio
 import selectors
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 from enaam.runtime.turns import Turns
@@ -116,16 +117,29 @@ class VirtualClock(Clock):
     async def offload(self, work: Callable[[], T]) -> T:
         return work()
 
+    @contextmanager
+    def when_idle(self, shorten: Callable[[float], float]) -> Iterator[None]:
+        """Call `shorten` whenever every task is waiting, with the seconds until the next timer.
+
+        It returns how far to jump instead, which must be zero if it has woken a task.
+        """
+        self._jumps.shorten = shorten
+        try:
+            yield
+        finally:
+            self._jumps.shorten = None
+
 
 class _JumpingSelector(selectors.SelectSelector):
     """A selector that adds each timeout to `elapsed_s` instead of waiting for I/O."""
 
     elapsed_s = 0.0
+    shorten: Callable[[float], float] | None = None
 
     def select(self, timeout: float | None = None) -> list[Any]:
         if timeout is None:
             raise RuntimeError("in virtual time, every task is waiting and no timer is set")
-        self.elapsed_s += timeout
+        self.elapsed_s += self.shorten(timeout) if timeout and self.shorten else timeout
         return []
 
 

@@ -1,8 +1,8 @@
 """A network's sites, topology and timing: all that a site's agents need, and quick to import."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 from enaam.model.site import Site
 from enaam.model.timing import Timing
@@ -65,6 +65,31 @@ class Network:
         """Each radio's capacity over the first site's: what its load counts for in a total."""
         unit = next(iter(self.sites.values())).capacity_per_hour
         return {site.id: site.capacity_per_hour / unit for site in self.sites.values()}
+
+    def separate_parts(self) -> list[set[str]]:
+        """The ids of the sites in each part that no neighbour or cluster joins to another."""
+        parts: list[set[str]] = []
+        unseen = dict.fromkeys(self.clusters)
+        while unseen:
+            found, part = [unseen.popitem()[0]], set[str]()
+            while found:
+                members = self.clusters[found.pop()]
+                part.update(members)
+                near = {self.cluster_of[n] for site in members for n in self.neighbours[site]}
+                found += [cluster for cluster in near if unseen.pop(cluster, True) is None]
+            parts.append(part)
+        return parts
+
+    def only(self, sites: Collection[str]) -> "Network":
+        """The network of some whole `separate_parts`. It can be pickled."""
+        clusters = {name: members for name, members in self.clusters.items() if members[0] in sites}
+        return replace(
+            self,
+            sites={name: site for name, site in self.sites.items() if name in sites},
+            neighbours={site: near for site, near in self.neighbours.items() if site in sites},
+            find_clusters=partial(dict, clusters),
+            turns=self.turn_of,
+        )
 
     def radio_share(self, host: str, site: str) -> float:
         """The share of the host's radio that one unit of a site's load takes, with `guest_cost`."""

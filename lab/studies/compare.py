@@ -15,7 +15,7 @@ from enaam.controller.policies.registry import DEFAULT, RULES, find_policy, poli
 from enaam.controller.setup import ControllerSetup
 from enaam.lab.cores import WORTHWHILE_SITE_STEPS, Call, Send, core_count, run_all
 from enaam.lab.ledger import check_free
-from enaam.lab.parts import is_built_in, network_of
+from enaam.lab.lockstep import is_built_in
 from enaam.lab.simulate import simulate
 from enaam.lab.studies.bound import NAME as YARDSTICK
 from enaam.lab.studies.bound import yardstick
@@ -80,7 +80,7 @@ def compare(
 
     is_large = len(scenario.network.sites) * len(scenario.run) >= WORTHWHILE_SITE_STEPS
     cores, waiting = core_count(jobs) if is_large else 1, dict[str, Call]()
-    portable = replace(scenario, network=network_of(scenario.network, scenario.network.sites))
+    portable = replace(scenario, network=scenario.network.only(scenario.network.sites))
     for folder, policy in folders.items():
         notify(f"Playing {policy_name(policy)}.")
         trial = Trial(portable, policy, seed)

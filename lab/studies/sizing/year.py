@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from enaam.lab.parts import network_of, parts_of
 from enaam.model.errors import InputError
 from enaam.model.site import Site
 from enaam.scenario.loading.load import outages_of
@@ -159,8 +158,8 @@ def _year(
 
 def _around(network: Network, sites: Collection[str]) -> Network:
     """The parts that have these sites, controlled for the least cost and with no holds."""
-    parts = (part for part in parts_of(network) if not sites or not part.isdisjoint(sites))
-    own = network_of(network, set().union(*parts) or network.sites)
+    parts = (part for part in network.separate_parts() if not sites or not part.isdisjoint(sites))
+    own = network.only(set().union(*parts) or network.sites)
     return replace(own, calendar={}, control=own.control.model_copy(update=_FOR_COST))
 
 
