@@ -18,6 +18,8 @@ SPEED_MARGIN, LEVEL_MARGIN = 1.25, 0.05
 
 def check_powers(site: Site, reading: EnergyReading) -> None:
     """Raise `DeviceError` for a power far beyond the site's hardware."""
+    if max(reading.solar_w or 0, reading.consumed_w or 0, reading.grid_w or 0) <= LEAST_LIMIT_W:
+        return
     peak_w = site.peak_w
     for name, power_w, rated_w in (
         ("solar power", reading.solar_w, 1000 * site.pv_kwp),

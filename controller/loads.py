@@ -55,17 +55,19 @@ def spreads_above(chance: float) -> float:
     return (1 - 2 * chance) / math.sqrt(2 * chance * (1 - chance))
 
 
+_TAIL_SPREADS = np.array([spreads_above(1 - level) for level in _TAIL_LEVELS])[:, None, None]
+
+
 def forecast_loads(forecaster: Forecaster, time_s: float, steps: int) -> tuple[Array, Array]:
     """The mean and the spread of each site's load, by step. No load counts beyond a full radio."""
     means = np.minimum(forecaster.predict(time_s, steps), 1.0)
-    top, spreads = np.maximum(1.2 * means, 1.0), np.zeros_like(means)
-    has_quantiles = type(forecaster).quantile is not Forecaster.quantile
-    for level in _TAIL_LEVELS if has_quantiles else ():
-        tail = np.minimum(forecaster.quantile(time_s, steps, level), top)
-        spreads = np.maximum(spreads, (tail - means) / spreads_above(1 - level))
-    if not spreads.any():
-        spreads = _ASSUMED_ERROR * (means + 0.05)
-    return means, np.maximum(spreads, _LEAST_SPREAD)
+    if type(forecaster).quantile is not Forecaster.quantile:
+        tails = np.array([forecaster.quantile(time_s, steps, level) for level in _TAIL_LEVELS])
+        above = np.minimum(tails, np.maximum(1.2 * means, 1.0)) - means
+        spreads = (above / _TAIL_SPREADS).max(axis=0, initial=0.0)
+        if spreads.any():
+            return means, np.maximum(spreads, _LEAST_SPREAD)
+    return means, np.maximum(_ASSUMED_ERROR * (means + 0.05), _LEAST_SPREAD)
 
 
 def pooled_spread(total: float, squares: float, correlation: float) -> float:
@@ -232,14 +234,17 @@ class LoadEstimator:
         errors = [each for each in errors if each.total > 0]
         if len(errors) < 2:
             return
-        error, total, _ = np.array(errors).T
         correlation = self._correlation
-        spread = np.array([pooled_spread(e.total, e.squares, correlation) for e in errors])
-        scores, common = (error / spread).clip(-6, 6), total / spread
-        product = (scores.sum() ** 2 - scores @ scores) / (common.sum() ** 2 - common @ common)
+        scores = score_squares = common = common_squares = 0.0
+        for error, total, squares in errors:
+            spread = pooled_spread(total, squares, correlation)
+            score, share = min(max(error / spread, -6), 6), total / spread
+            scores, score_squares = scores + score, score_squares + score * score
+            common, common_squares = common + share, common_squares + share * share
+        product = (scores**2 - score_squares) / (common**2 - common_squares)
         self._steps = min(self._steps + 1, self._most_steps)
-        self._covariance += (float(product) - self._covariance) / self._steps
-        self._variance += (float(scores @ scores) / len(scores) - self._variance) / self._steps
+        self._covariance += (product - self._covariance) / self._steps
+        self._variance += (score_squares / len(errors) - self._variance) / self._steps
 
 
 def _split(
@@ -250,17 +255,19 @@ def _split(
     Returns the radio's error if that was measured in full.
     """
     rho, full = found.correlation, busy >= FULL_LOAD * capacity
-    total = sum(user.weight * user.spread for user in users)
-    squares = sum((user.weight * user.spread) ** 2 for user in users)
+    total = squares = expected = 0.0
+    for user in users:
+        total += user.weight * user.spread
+        squares += (user.weight * user.spread) ** 2
+        expected += user.weight * user.mean
     spread = pooled_spread(total, squares, rho)
-    expected = sum(user.weight * user.mean for user in users)
     error = busy + full * hidden_load(expected, capacity) - expected if spread else 0.0
     # Each site's covariance with the radio's load, over the variance of that load.
     gains = [
         (rho * total + (1 - rho) * user.weight * user.spread) * user.spread / (spread**2 or 1.0)
         for user in users
     ]
-    loads = _with_error(users, gains, error)
+    loads = _with_error(users, gains, error) if spread else [user.mean for user in users]
     jumped = error > max(spreads_above(_UNLIKELY) * spread, _LARGE_JUMP)
     unexplained = len(users) > 1 and spread > 0 and (full or jumped)
     # A site's own load counts up to one radio, so only sharing or sleeping layers can drop any.

@@ -195,7 +195,7 @@ class Actor(ABC):
             self.clock.alarms.set(due_s, self._number, self._ring)
             self._alarm_s = due_s
         # Looking up the running loop would cost a system call each time.
-        self._wakeup = loop.create_future()
+        self._wakeup = asyncio.Future(loop=loop)
         return self._wakeup
 
     def _ring(self, time_s: float) -> None:

@@ -145,8 +145,10 @@ class Host:
 
     def _ask_s(self, key: str) -> float:
         """When to ask for a lease's release: once it has ended on every clock, and then again."""
-        again_s = self._asked_s.get(key, -math.inf) + self._timing.step_s / ASKS_PER_STEP
-        return max(self.grants[key].until_s + self._timing.clock_error_s, again_s)
+        ended_s = self.grants[key].until_s + self._timing.clock_error_s
+        if key not in self._asked_s:
+            return ended_s
+        return max(ended_s, self._asked_s[key] + self._timing.step_s / ASKS_PER_STEP)
 
     def _ask_to_confirm(self, now_s: float) -> list[HostEffect]:
         due = [key for key in self.grants if now_s >= self._ask_s(key)]

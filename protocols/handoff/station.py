@@ -56,7 +56,10 @@ class Station:
 
     def due_s(self) -> float:
         """When `advance` must next be called."""
-        due_s = min(self.guest.due_s(self._may_sleep()), self.host.due_s())
+        # Called after every message, and most sites have no order to sleep or no guest.
+        due_s = self.host.due_s()
+        if self.guest.order:
+            due_s = min(due_s, self.guest.due_s(self._may_sleep()))
         return min(due_s, self._no_sleep_until_s) if self._no_sleep_until_s else due_s
 
     def obey(self, order: Order | None, now_s: float) -> list[Effect]:

@@ -63,7 +63,10 @@ class Outlook:
     def __init__(self, cluster: Cluster, costs: Sequence[HostCost]) -> None:
         self._network = cluster.network
         self._sites = cluster.known_sites
-        self._curves_w = [[c.power_w(load * c.size) for load in _CURVE_LOADS] for c in costs]
+        curves_w = np.array([[c.power_w(load * c.size) for load in _CURVE_LOADS] for c in costs])
+        # The sites' curves lie side by side on one axis, so that one call interpolates them all.
+        self._offsets = 2.0 * np.arange(len(costs))
+        self._curve = (self._offsets[:, None] + _CURVE_LOADS).ravel(), curves_w.ravel()
         self._habit_w = np.zeros((24, len(costs)))
         self._seen = np.zeros(24)
         self._present_w = np.zeros(len(costs))
@@ -102,8 +105,8 @@ class Outlook:
         return np.maximum(self._awake_w(now.load(steps)) + extra_w, 0.0)
 
     def _awake_w(self, load: Array) -> Array:
-        each = zip(load.T, self._curves_w, strict=True)
-        return np.array([np.interp(own, _CURVE_LOADS, curve_w) for own, curve_w in each]).T
+        places = np.minimum(np.maximum(load, 0.0), 1.0) + self._offsets
+        return np.asarray(np.interp(places.T, *self._curve).T)
 
 
 def _drawn_w(site: Site, view: SiteView) -> float:
