@@ -56,6 +56,11 @@ class Series:
         gone = min(max(int((time_s - self.start_s) // self.row_s), 0), len(self.values) - 1)
         return replace(self, start_s=self.start_s + gone * self.row_s, values=self.values[gone:])
 
+    def columns(self, indices: list[int]) -> "Series":
+        """The series of only these columns, in this order."""
+        names = tuple(self.names[index] for index in indices)
+        return replace(self, names=names, values=self.values[:, indices])
+
     def known_until_s(self, time_s: float) -> float:
         """Where the values that cover `time_s`, or else the last ones before it, come to an end."""
         known = ~np.isnan(self.values[:, 0])

@@ -1,6 +1,7 @@
 """`enaam calibrate`: each site's fitted watts and panels, in words and as site-list columns."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -100,10 +101,8 @@ def from_meter(
     def means(series: Series | None, name: str, most: float = np.inf) -> Array:
         if series is None or name not in series.names:
             return unknown
-        values = np.minimum(series.values[:, [series.names.index(name)]], most)
-        return Series(series.start_s, series.row_s, ("",), values).means(times_s, coarse.row_s)[
-            :, 0
-        ]
+        own = series.columns([series.names.index(name)])
+        return replace(own, values=np.minimum(own.values, most)).means(times_s, coarse.row_s)[:, 0]
 
     for name, site in chosen.items():
         per_value = traffic.load_per_value(site.capacity_per_hour)
@@ -126,8 +125,7 @@ def calibrate(
     for site in (site for site in layout.sites_as_in_files() if site.id in observed):
         seen, pv_kwp, years = observed[site.id], None, list[int]()
         if solar and len(seen.times_s) > 1:
-            series, column = solar.series, columns[layout.network.column[site.id]]
-            own = Series(series.start_s, series.row_s, ("",), series.values[:, [column]])
+            own = solar.series.columns([columns[layout.network.column[site.id]]])
             sun, years = means_in_any_year(own, seen.times_s, float(np.diff(seen.times_s).min()))
             pv_kwp = fit.fit_panels(seen, 1000 * sun[:, 0], same_dates=not years)
         found.append(Calibrated(site, fit.fit_radio(site.radio, seen), pv_kwp, bool(years)))

@@ -26,7 +26,6 @@ FORMAT_VERSION = 1
 SIZING = "sizing.json"
 # The slower one first, so that it does not run alone at the end.
 POLICIES = DEFAULT, RULES
-CONFIRM_DAYS = 84
 # Where each stage begins, as a share of the whole study's time.
 _LEARN, _SEARCH, _CONFIRM = 0.0, 0.1, 0.45
 
@@ -35,7 +34,7 @@ def size(
     year: Year,
     sites: Sequence[str],
     assumed: Assumptions,
-    confirm_days: int = CONFIRM_DAYS,
+    confirm_days: int,
     cores: int = 1,
     progress: Callable[[float], None] = lambda share: None,
 ) -> dict[str, Any]:

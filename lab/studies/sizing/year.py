@@ -136,10 +136,10 @@ def _year(
             notices.append(f"{label}: its {span} are repeated to fill a year.{remedy}")
         return _repeated(series, label, values, times_s, days)
 
-    own = _columns(traffic.series, columns)
+    own = traffic.series.columns(columns)
     load = whole(own, traffic.label, own.means(times_s, step_s), 7)
     load *= [traffic.load_per_value(site.capacity_per_hour) for site in network.sites.values()]
-    own = _columns(solar.series, np.take(solar_columns(layout, solar), columns).tolist())
+    own = solar.series.columns(np.take(solar_columns(layout, solar), columns).tolist())
     seasons = (
         " The seasons are missing, so give a whole year, such as one of PVGIS, before you buy."
     )
@@ -167,11 +167,6 @@ def _times_s(network: Network) -> Array:
     timing = network.timing
     steps = np.arange(-HISTORY_DAYS * DAY_S // timing.step_s, DAYS * DAY_S // timing.step_s)
     return np.asarray(timing.origin_s + steps * timing.step_s)
-
-
-def _columns(series: Series, columns: list[int]) -> Series:
-    names = tuple(series.names[column] for column in columns)
-    return replace(series, names=names, values=series.values[:, columns])
 
 
 def _repeated(series: Series, label: str, values: Array, times_s: Array, days: int) -> Array:
