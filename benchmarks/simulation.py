@@ -1,6 +1,7 @@
 """The speed of `enaam simulate` and `enaam --help`, and the bytes that a site moves in a day."""
 
 import json
+import math
 import statistics
 import subprocess
 import sys
@@ -21,7 +22,7 @@ from enaam.scenario.synthetic.generate import generated_scenario
 
 MILAN = SHARED / "cases/milan/scenario.toml"
 SITES = 100
-RELEASE, REPEATS = "a7aced1", 2
+RELEASE, REPEATS = "a7aced1", 3
 
 
 def wall_s(*command: object) -> float:
@@ -42,24 +43,29 @@ def starting() -> None:
 
 def milan() -> None:
     """This checkout and the release take turns, since a machine's speed drifts."""
-    header("Milan, ten days", f"{RELEASE}, s", "Now, s", "Times faster", "Site-steps a second")
+    header("Milan, ten days", "Version", "s", "Times as fast", "Site-steps a second")
     with tempfile.TemporaryDirectory() as folder:
         old = Path(folder, "enaam")
         old.mkdir()
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        commands = ("env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "enaam"), ENAAM
+        released = "env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "enaam"
+        commands = {
+            RELEASE: (*released, "simulate"),
+            "now, one core": (*ENAAM, "simulate", "--jobs", "1"),
+            "now, every core": (*ENAAM, "simulate"),
+        }
         for policy in ("always-on", "enaam-plus"):
-            times_s: tuple[list[float], ...] = [], []
-            for _ in range(REPEATS):
-                for enaam, taken_s in zip(commands, times_s, strict=True):
-                    out = tempfile.mkdtemp(dir=folder)
-                    taken_s += [wall_s(*enaam, "simulate", MILAN, "--policy", policy, "--out", out)]
+            least_s = dict.fromkeys(commands, math.inf)
+            for version in REPEATS * list(commands):
+                out = tempfile.mkdtemp(dir=folder)
+                taken_s = wall_s(*commands[version], MILAN, "--policy", policy, "--out", out)
+                least_s[version] = min(least_s[version], taken_s)
             summary = json.loads(Path(out, "summary.json").read_text())
             site_steps = summary["totals"]["steps"] * len(summary["sites"])
-            old_s, now_s = map(min, times_s)
-            cells = f"{old_s:.1f}", f"{now_s:.1f}", f"{old_s / now_s:.2f}"
-            row(policy, *cells, f"{site_steps / now_s:.0f}")
+            for version, taken_s in least_s.items():
+                cells = f"{least_s[RELEASE] / taken_s:.2f}", f"{site_steps / taken_s:.0f}"
+                row(policy, version, f"{taken_s:.1f}", *cells)
 
 
 def a_day() -> None:
