@@ -1,4 +1,4 @@
-# The built-in demo on simulated devices, in real time. docs/live.md says how to use your own.
+# The built-in demo on simulated devices, in real time. docs/deployment.md has the rest.
 #   ENAAM_MQTT_PASSWORD=$(openssl rand -hex 16) docker compose -f deploy/docker/compose.yaml up
 name: enaam
 

@@ -1,4 +1,4 @@
-# Inside the root: the install steps of docs/live.md, for a controller's machine and for a site's.
+# Inside the root: the install steps of docs/deployment.md, for a controller and for a site.
 set -euo pipefail
 . /root/trial/common.sh
 cd /root/enaam
