@@ -107,7 +107,8 @@ class Bench:
         loads, suns = map(list, zip(*case.sites, strict=True))
         load, solar_w, days = self.load[:, loads], self.solar_w[:, suns], (HISTORY_DAYS, 1)
         history = Traces(HISTORY_START_S, np.tile(load, days), np.tile(solar_w, days))
-        return Scenario(_network(case), _TARIFF, history, Traces(TIMING.origin_s, load, solar_w))
+        network = _network(case, (solar_w.max(axis=0) / 1000).tolist())
+        return Scenario(network, _TARIFF, history, Traces(TIMING.origin_s, load, solar_w))
 
     def _setups(self, case: Case, network: Network) -> dict[str, ControllerSetup]:
         setups = {}
@@ -128,8 +129,11 @@ class Bench:
         return setups
 
 
-def _network(case: Case) -> Network:
-    """A case's network. The paper has no positions, so a site reaches its cluster and no other."""
+def _network(case: Case, panels_kwp: list[float]) -> Network:
+    """A case's network. The paper has no positions, so a site reaches its cluster and no other.
+
+    The panels must match the sun that is played, or the agents reject it as a meter's fault.
+    """
     hardware = _HARDWARE._replace(server=replace(_HARDWARE.server, vm_max_mb=case.vm_max_mb))
     ids, size = [f"s{number:03}" for number in range(len(case.sites))], case.cluster_size
     clusters = {f"c{at // size}": tuple(ids[at : at + size]) for at in range(0, len(ids), size)}
@@ -137,7 +141,10 @@ def _network(case: Case) -> Network:
         name="paper",
         timezone="UTC",
         timing=TIMING,
-        sites={site: Site(site, 0.0, 0.0, **hardware._asdict()) for site in ids},
+        sites={
+            site: Site(site, 0.0, 0.0, pv_kwp=pv_kwp, **hardware._asdict())
+            for site, pv_kwp in zip(ids, panels_kwp, strict=True)
+        },
         neighbours={
             site: tuple(other for other in members if other != site)
             for members in clusters.values()

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from enaam.agents.plausibility import LEAST_LIMIT_W
 from enaam.controller.forecast.registry import fit_forecaster
 from enaam.lab.simulate import simulate
 from enaam.lab.studies.paper import forecasts
@@ -44,6 +45,12 @@ def test_shared_forecasters_give_the_result_of_an_ordinary_simulation():
     assert day.served == pytest.approx(totals["edge_served"], abs=1e-5)
     for saving, kwh in zip(day[:2], (totals["peak_kwh"], always_on["consumed_kwh"]), strict=True):
         assert saving == pytest.approx(1 - totals["consumed_kwh"] / kwh, abs=0.002)
+
+
+def test_the_agents_believe_the_papers_sun(caplog):
+    assert SUN_W.max() > LEAST_LIMIT_W
+    bench_of(LOAD).play(PAIR)
+    assert caplog.messages == []
 
 
 @pytest.mark.parametrize(("vm_max_mb", "vms_w"), [(5, 27 * 4.96), (10, 13 * 7.84 + 4.96)])
